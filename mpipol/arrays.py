@@ -1,0 +1,30 @@
+"""The array type, and helpers for stacks of matrices."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def diagonal(matrices: Array) -> Array:
+    """The diagonals [..., n] of matrices [..., n, n]."""
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def diagonal_matrix(values: Array) -> Array:
+    """Matrices [..., n, n] with `values` [..., n] on their diagonals."""
+    return values[..., None] * np.eye(values.shape[-1])
+
+
+def outer(vectors: Array) -> Array:
+    """v vᵀ [..., n, n] for each of `vectors` [..., n]."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def symmetric_root(covariance: Array) -> Array:
+    """The symmetric square root, which unlike Cholesky's exists for a singular covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    values = np.where(values > 1e-12 * values.max(), values, 0.0)
+    return (vectors * np.sqrt(values)) @ vectors.T

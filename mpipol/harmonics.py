@@ -1,0 +1,129 @@
+"""Spherical harmonics as real *modes*, and the transforms between them and HEALPix maps.
+
+The 2ℓ+1 modes of multipole ℓ stand at ℓ² … (ℓ+1)²−1: a_ℓ0, then √2 Re a_ℓm and √2 Im a_ℓm for
+each m. They are independent with variance C_ℓ, a lower band limit is a leading slice, and the
+spectra of one multipole are one matrix product. Polarization is [..., 2, mode] (E, B) or
+[..., 2, pixel] (Q, U); a scalar field has 1 in place of 2. Precision follows the input's.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from mpipol.arrays import Array
+
+
+def mode_count(lmax: int) -> int:
+    return (lmax + 1) ** 2
+
+
+def lmax_of(modes: Array) -> int:
+    return math.isqrt(modes.shape[-1]) - 1
+
+
+def nside_of(maps: Array) -> int:
+    return math.isqrt(maps.shape[-1] // 12)
+
+
+def nside_for(lmax: int) -> int:
+    """The smallest nside whose pixels carry multipoles up to `lmax` accurately."""
+    return 1 << max(0, math.ceil(math.log2(lmax / 2)))
+
+
+def multipole(ell: int) -> slice:
+    """Where the modes of one multipole stand."""
+    return slice(ell**2, (ell + 1) ** 2)
+
+
+def per_mode(per_ell: Array) -> Array:
+    """Spread values [..., ℓ] over the modes [..., mode]."""
+    return np.repeat(per_ell, 2 * np.arange(per_ell.shape[-1]) + 1, axis=-1)
+
+
+def sum_over_m(values: Array) -> Array:
+    """Sum values [..., mode] within each multipole, to [..., ℓ]."""
+    return np.add.reduceat(values, np.arange(lmax_of(values) + 1) ** 2, axis=-1, dtype=float)
+
+
+def power(modes: Array) -> Array:
+    """C_ℓ [..., ℓ] of each field in `modes` [..., mode]."""
+    return sum_over_m(np.square(modes, dtype=float)) / (2 * np.arange(lmax_of(modes) + 1) + 1)
+
+
+def draw_modes(cl: Array, *, rng: np.random.Generator) -> Array:
+    """Gaussian modes [mode] of spectrum `cl` [ℓ]. Raising the band limit keeps the lower modes."""
+    modes = rng.standard_normal(mode_count(len(cl) - 1), dtype=np.float32)
+    modes *= per_mode(np.sqrt(cl).astype(np.float32))
+    return modes
+
+
+def rotate(field: Array, angle: Array | float) -> Array:
+    """Rotate Q/U or E/B [..., 2, n] by the polarization angles [...] (the paper's eq. 2.1)."""
+    cos, sin = np.cos(2 * np.asarray(angle)), np.sin(2 * np.asarray(angle))
+    rotation = np.stack([np.stack([cos, -sin], -1), np.stack([sin, cos], -1)], -2)
+    return rotation.astype(field.dtype) @ field
+
+
+def gaussian_beam(fwhm: float, lmax: int, *, spin: int = 2) -> Array:
+    """Transfer function [ℓ] of a Gaussian beam of `fwhm` radians."""
+    ell = np.arange(lmax + 1)
+    return np.exp(-np.maximum(ell * (ell + 1) - spin**2, 0) * fwhm**2 / (16 * math.log(2)))
+
+
+def pixel_window(nside: int, lmax: int) -> Array:
+    """The HEALPix pixel window [ℓ], as a fit that needs no download: good to 0.3% at 2 nside."""
+    x2 = (np.arange(lmax + 1) / nside) ** 2
+    return np.exp(-0.0456 * x2 - 0.00027 * x2**2)
+
+
+def to_maps(modes: Array, nside: int) -> Array:
+    """RING maps [..., 2, pixel] of `modes` [..., 2, mode]."""
+    lmax = lmax_of(modes)
+    place, scale = _packing(lmax, modes.dtype)
+    parts = np.zeros((*modes.shape[:-1], (lmax + 1) * (lmax + 2)), modes.dtype)
+    parts[..., place] = modes / scale
+    alm = parts.view(np.result_type(modes.dtype, np.complex64))
+    return ducc0.sht.synthesis(alm=alm, lmax=lmax, **_geometry(nside, modes.shape[-2]))
+
+
+def to_modes(maps: Array, lmax: int, *, iterations: int = 0) -> Array:
+    """Modes [..., 2, mode] of RING `maps` [..., 2, pixel].
+
+    With no iterations this is 4π/pixels times the transpose of `to_maps`. Its small quadrature
+    error commutes with a rotation, so it does not move an angle.
+    """
+    nside = nside_of(maps)
+    alm = ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, **_geometry(nside, maps.shape[-2]))
+    place, scale = _packing(lmax, maps.dtype)
+    modes = np.take(alm.view(maps.dtype), place, axis=-1)
+    modes *= scale * (4 * math.pi / maps.shape[-1])
+    for _ in range(iterations):
+        modes += to_modes(maps - to_maps(modes, nside), lmax)
+    return modes
+
+
+def smooth(field: Array, fwhm: float, nside: int) -> Array:
+    """A scalar map [pixel] smoothed by `fwhm` radians and resampled at `nside`."""
+    lmax = min(2 * nside_of(field), math.ceil(10 / fwhm))
+    modes = to_modes(field[None].astype(float), lmax, iterations=1)
+    return to_maps(modes * per_mode(gaussian_beam(fwhm, lmax, spin=0)), nside)[0]
+
+
+@lru_cache(maxsize=8)
+def _packing(lmax: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """Each mode's place among the interleaved parts of healpy's a_ℓm, and its factor 1 or √2."""
+    ell = per_mode(np.arange(lmax + 1))
+    within = np.arange(mode_count(lmax)) - ell**2
+    m = (within + 1) // 2
+    imaginary = (m > 0) & (within % 2 == 0)
+    place = 2 * (m * (2 * lmax + 1 - m) // 2 + ell) + imaginary
+    return place, np.where(m > 0, math.sqrt(2), 1.0).astype(dtype)
+
+
+@lru_cache(maxsize=16)
+def _geometry(nside: int, fields: int) -> dict[str, Any]:
+    rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    return {**rings, "spin": 2 if fields == 2 else 0, "nthreads": 0}  # 0: ducc0's whole pool

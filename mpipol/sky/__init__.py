@@ -1,0 +1,1 @@
+"""What is on the sky: the CMB and the Galactic foregrounds."""

@@ -1,0 +1,55 @@
+"""The CMB: its spectra from CAMB, and realizations of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.harmonics import draw_modes, rotate
+
+# The Planck 2018 best fit to TT, TE, EE + lowE.
+PLANCK_2018 = {
+    "H0": 67.32178,
+    "ombh2": 0.02237737,
+    "omch2": 0.1201035,
+    "tau": 0.05430138,
+    "mnu": 0.06,
+    "nnu": 3.046,
+    "As": 1e-10 * float(np.exp(3.044726)),
+    "ns": 0.9658923,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Theory:
+    """C_ℓ [2, ℓ] of EE and BB in µK²: lensed scalars, and tensors for r = 1."""
+
+    scalar: Array
+    tensor: Array
+
+    def cl(self, r: float = 0.0) -> Array:
+        return self.scalar + r * self.tensor
+
+
+def camb_spectra(lmax: int) -> Array:
+    """Scalar and tensor spectra [2, 2, ℓ]. Tensors are scale-invariant; r is at k = 0.05/Mpc."""
+    import camb  # slow to import, and only the first run on a machine needs it
+
+    params = camb.set_params(
+        **PLANCK_2018, r=1.0, nt=0.0, pivot_tensor=0.05, WantTensors=True, halofit_version="mead"
+    )
+    # Lensed BB draws on E modes and lenses far above its own multipole. This reach and this
+    # non-linear model reproduce Planck's published spectra.
+    params.set_for_lmax(lmax + 700, lens_potential_accuracy=1)
+    params.max_eta_k = 7.0 * lmax
+    params.max_l_tensor, params.max_eta_k_tensor = 1500, 3000.0
+    spectra = camb.get_results(params).get_cmb_power_spectra(
+        lmax=lmax, CMB_unit="muK", raw_cl=True, spectra=("lensed_scalar", "tensor")
+    )
+    return np.array([spectra[kind][:, 1:3].T for kind in ("lensed_scalar", "tensor")])
+
+
+def draw_cmb(cl: Array, birefringence: float, *, rng: np.random.Generator) -> Array:
+    """Gaussian E and B [2, mode] of spectra `cl` [2, ℓ], rotated by `birefringence` radians."""
+    modes = [draw_modes(each, rng=child) for each, child in zip(cl, rng.spawn(2), strict=True)]
+    return rotate(np.array(modes), birefringence)

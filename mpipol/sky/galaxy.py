@@ -1,0 +1,104 @@
+"""The built-in Galaxy: a synthetic sky with the power of the real one, but none of its features.
+
+Each foreground is a Gaussian power law times an envelope: a bright, narrow plane on a faint halo,
+made patchy by a log-normal field.
+"""
+
+from dataclasses import dataclass
+
+import healpy as hp
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.harmonics import draw_modes, mode_count, nside_for, power, to_maps, to_modes
+from mpipol.instrument import Channel
+from mpipol.sky import seds
+from mpipol.sky.component import Component
+from mpipol.streams import stream
+
+INDICES = np.array([-3.0, 1.54, 20.0])  # β_s, β_d and T_d, as in PySM's s0 and d0
+_INDEX_SCATTER = np.array([0.06, 0.04, 1.5])  # rms over the sky, where they vary
+_CORRELATION = 0.3  # between synchrotron and dust
+_BAND = slice(20, 60)  # the multipoles in which the power is fixed
+_PATCH_LMAX = 32
+
+
+@dataclass(frozen=True)
+class _Foreground:
+    name: str
+    pivot_ghz: float
+    dl: tuple[float, float]  # full-sky EE and BB: mean D_ℓ over _BAND, in µK_RJ² at the pivot
+    slope: float  # of C_ℓ
+    plane_width: float  # in sin(latitude)
+    halo: float  # the halo's share of the power
+
+
+_FOREGROUNDS = (
+    _Foreground("synchrotron", 23.0, (213.0, 57.0), -2.9, 0.08, 0.095),
+    _Foreground("dust", 353.0, (28.0, 12.5), -2.45, 0.06, 0.045),
+)
+
+
+def galaxy(
+    lmax: int, *, seed: int = 0, varying_indices: bool = False, eb_correlation: float = 0.0
+) -> list[Component]:
+    """Synchrotron and dust up to `lmax`. Their EB is `eb_correlation` × √(EE BB), plus chance."""
+    reach = max(lmax, 2 * _BAND.stop) + _PATCH_LMAX  # the envelope brings finer scales down
+    nside = nside_for(reach)
+    indices = INDICES[:, None]
+    if varying_indices:
+        fields = [_patches(nside, -2.5, seed, name) for name in seds.INDEX_NAMES]
+        indices = indices + _INDEX_SCATTER[:, None] * np.array(fields)
+    return [
+        _component(each, _template(each, reach, seed, eb_correlation), indices, lmax)
+        for each in _FOREGROUNDS
+    ]
+
+
+def _patches(nside: int, slope: float, seed: int, name: str) -> Array:
+    """A large-scale Gaussian map with mean 0 and variance 1."""
+    cl = np.r_[0, 0, np.arange(2.0, _PATCH_LMAX + 1) ** slope]
+    field = to_maps(draw_modes(cl, rng=stream(seed, 0, f"galaxy {name}"))[None], nside)[0]
+    return field / field.std()
+
+
+def _template(foreground: _Foreground, lmax: int, seed: int, eb_correlation: float) -> Array:
+    """Modes [2, mode] in µK_RJ at the pivot frequency."""
+    cl = np.r_[0, 0, (np.arange(2, lmax + 1) + 3.0) ** foreground.slope]
+    e, b = (
+        _CORRELATION**0.5 * draw_modes(cl, rng=stream(seed, field, "galaxy shared"))
+        + (1 - _CORRELATION) ** 0.5 * draw_modes(cl, rng=stream(seed, field, foreground.name))
+        for field in range(2)
+    )
+    b = eb_correlation * e + (1 - eb_correlation**2) ** 0.5 * b
+    amplitude = np.sqrt(np.array(foreground.dl, np.float32))[:, None]
+
+    nside = nside_for(lmax)
+    x, _, z = np.array(hp.pix2vec(nside, np.arange(12 * nside**2)), np.float32)
+    halo = np.exp(0.6 * _patches(nside, -1.0, seed, "patches"))
+    plane = halo * np.exp(1.4 * x) / (1 + (z / foreground.plane_width) ** 2) ** 2
+    share = foreground.halo
+    envelope = np.sqrt(share * halo / halo.mean() + (1 - share) * plane / plane.mean())
+    modes = to_modes(to_maps(amplitude * np.array([e, b]), nside) * envelope, lmax, iterations=1)
+
+    ell = np.arange(lmax + 1)
+    dl = (power(modes) * ell * (ell + 1) / (2 * np.pi))[:, _BAND].mean(axis=1)
+    return modes * np.sqrt(foreground.dl / dl).astype(np.float32)[:, None]
+
+
+def _component(foreground: _Foreground, modes: Array, indices: Array, lmax: int) -> Component:
+    """Scale a template by its SED; `indices` is [3, pixel], or [3, 1] where they are constant."""
+    varying = indices.shape[1] > 1
+    template = to_maps(modes, hp.npix2nside(indices.shape[1])) if varying else modes
+
+    def sed(frequency_ghz: Array) -> Array:
+        if foreground.name == "dust":
+            return seds.dust(frequency_ghz, indices[1], indices[2], foreground.pivot_ghz)
+        return seds.synchrotron(frequency_ghz, indices[0], foreground.pivot_ghz)
+
+    def seen_by(channel: Channel) -> Array:
+        nodes = zip(channel.band.frequency_ghz, channel.band.weight, strict=True)
+        scaled = template * np.float32(sum(weight * sed(node) for node, weight in nodes))
+        return to_modes(scaled, lmax) if varying else scaled[:, : mode_count(lmax)]
+
+    return seen_by

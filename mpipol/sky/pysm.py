@@ -1,0 +1,145 @@
+"""Foregrounds from PySM 3 presets. Nothing here reaches the network."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.errors import InputError, suggestion
+from mpipol.harmonics import mode_count, nside_for, to_modes
+from mpipol.instrument import Channel, Instrument
+from mpipol.sky.component import Component
+from mpipol.sky.standins import with_small_scales
+from mpipol.streams import stream
+
+PRESET = r"[a-z]+\d+"
+
+
+def presets(name: str) -> dict[str, dict[str, Any]]:
+    """PySM's settings for each preset in a name such as "s0d0"."""
+    import pysm3  # takes seconds, so only where presets are used
+
+    known = pysm3.sky.PRESET_MODELS
+    names = re.findall(PRESET, name)
+    for each in names if "".join(names) == name else [name]:
+        if each not in known:
+            raise InputError(f"PySM has no preset '{each}'. {suggestion(each, known)}")
+    return {each: known[each] for each in names}
+
+
+def template_names(name: str, lmax: int) -> list[str]:
+    """The files that the presets read for a sky up to `lmax`, relative to PySM's data folder."""
+    return [
+        value.format(nside=_template_nside(settings, lmax))
+        for settings in presets(name).values()
+        for value in settings.values()
+        if isinstance(value, str) and "/" in value and Path(value).suffix
+    ]
+
+
+def template_paths(name: str, lmax: int) -> dict[str, Path]:
+    """Where those files are on this machine."""
+    from pysm3.utils import RemoteData
+
+    with _offline(name, lmax):
+        return {each: Path(RemoteData().get(each)) for each in template_names(name, lmax)}
+
+
+def constant_indices(name: str) -> Array | None:
+    """β_s, β_d and T_d, if the presets are one power law and one black body of constant index."""
+    settings = {each["class"]: each for each in presets(name).values()}
+    if len(presets(name)) != 2 or set(settings) != {"PowerLaw", "ModifiedBlackBody"}:
+        return None
+    synchrotron, dust = settings["PowerLaw"], settings["ModifiedBlackBody"]
+    values = [synchrotron["map_pl_index"], dust["map_mbb_index"], dust["map_mbb_temperature"]]
+    return None if any(isinstance(value, str) for value in values) else np.array(values, float)
+
+
+def pysm(
+    name: str, instrument: Instrument, lmax: int, *, seed: int = 0, small_scales: bool = True
+) -> list[Component]:
+    """One component for each preset, up to `lmax`.
+
+    Templates are read at their own nside, since PySM would resample them with `ud_grade`. They
+    hold multipoles up to twice that nside; beyond it come Gaussian `small_scales`, or nothing.
+    """
+    import pysm3
+
+    components = []
+    for number, (preset, nside) in enumerate(_own_nsides(name, lmax).items()):
+        with _offline(name, lmax):
+            sky = pysm3.Sky(nside=nside, preset_strings=[preset])
+        known = min(lmax, 2 * nside)
+        if small_scales and known < lmax:
+            rng = stream(seed, 0, "small scales", number)
+            components.append(
+                with_small_scales(_emission(sky, known, known), instrument, lmax, rng=rng)
+            )
+        else:
+            components.append(_emission(sky, known, lmax))
+    return components
+
+
+def lacks_small_scales(name: str, lmax: int) -> bool:
+    return 2 * min(_own_nsides(name, lmax).values()) < lmax
+
+
+def _own_nsides(name: str, lmax: int) -> dict[str, int]:
+    """The nside of each preset's template; or, if it has several, one that reaches `lmax`."""
+    from astropy.io import fits
+
+    paths = template_paths(name, lmax)
+    return {
+        preset: fits.getval(paths[settings["map_Q"]], "NSIDE", ext=1)
+        if settings.get("map_Q") in paths
+        else max(64, nside_for(lmax))
+        for preset, settings in presets(name).items()
+    }
+
+
+def _emission(sky: Any, known: int, lmax: int) -> Component:
+    """A PySM sky's modes up to `known`, padded with zeros to `lmax`."""
+    from pysm3 import units
+
+    def seen_by(channel: Channel) -> Array:
+        maps = sum(
+            weight * sky.get_emission(node * units.GHz).to_value(units.uK_RJ)[1:]
+            for node, weight in zip(channel.band.frequency_ghz, channel.band.weight, strict=True)
+        )
+        modes = np.zeros((2, mode_count(lmax)), np.float32)
+        modes[:, : mode_count(known)] = to_modes(np.asarray(maps, float), known, iterations=1)
+        return modes
+
+    return seen_by
+
+
+def _template_nside(settings: dict[str, Any], lmax: int) -> int:
+    """Which of its files PySM reads for a preset that comes at several resolutions."""
+    available = sorted(settings.get("available_nside", [2048]))
+    return next((nside for nside in available if nside >= nside_for(lmax)), available[-1])
+
+
+@contextmanager
+def _offline(name: str, lmax: int) -> Iterator[None]:
+    """Turn PySM's attempt to download, which would hang a compute node, into advice."""
+    import logging
+
+    from astropy.utils.data import conf
+
+    logging.getLogger("pysm3").setLevel(logging.CRITICAL)
+    try:
+        with conf.set_temp("allow_internet", False):
+            yield
+    except OSError as error:
+        folder = os.environ.get("PYSM_LOCAL_DATA")
+        where = f"in PYSM_LOCAL_DATA ({folder})" if folder else "here: PYSM_LOCAL_DATA is not set"
+        raise InputError(
+            f"the PySM templates for '{name}' are not {where}. On a machine with a network, run\n"
+            f"    mpipol fetch {name} --lmax {lmax} -o {folder or 'DIR'}\n"
+            'and set PYSM_LOCAL_DATA to that folder; or use foregrounds = "galaxy".'
+        ) from error
