@@ -1,0 +1,1 @@
+"""Estimators of polarization angles, behind one result type."""

@@ -1,0 +1,147 @@
+"""One way in to all the estimators of angles from spectra."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc
+
+from mpipol.angles import published
+from mpipol.angles.bins import MODES_PER_CHANNEL
+from mpipol.angles.matrix import FOREGROUND_SEDS, fit_matrix
+from mpipol.angles.prior import AnglePrior, with_prior
+from mpipol.angles.result import AngleFit, Flag, failed_fit
+from mpipol.arrays import Array
+from mpipol.errors import InputError, suggestion
+from mpipol.instrument import Instrument
+from mpipol.limits import MAX_CHANNELS_ALL_PAIRS
+from mpipol.sky.cmb import Theory
+from mpipol.spectra import Spectra, bin_edges, merge_bins
+from mpipol.units import DEGREE
+
+ESTIMATORS = ("robust", "matrix", "auto", "cross", "total")
+BINNINGS = ("uniform", "log", "raw", "smooth")
+_LARGEST_BETA_SIGMA = 2 * DEGREE  # beyond it, β and the common angle count as degenerate
+
+
+def estimate_angles(
+    spectra: Spectra,
+    *,
+    estimator: str | None = None,
+    lmin: int = 3,
+    lmax: int | None = None,
+    bins: int = 50,
+    binning: str = "uniform",
+    channels: Sequence[str] | None = None,
+    common: bool = False,
+    prior: AnglePrior | None = None,
+    birefringence: Theory | None = None,
+) -> AngleFit:
+    """Each channel's polarization angle, in radians.
+
+    `estimator` defaults to `robust`, or to `matrix` below three frequencies. `channels` picks
+    channels or telescopes by name; `common` fits one angle for all. To fit cosmic birefringence
+    too, pass the CMB's spectra as `birefringence`.
+    """
+    if prior is not None and len(prior.mean) != len(spectra.instrument):
+        raise InputError("the prior must have an angle for each channel of the spectra.")
+    chosen = spectra.instrument.select(channels)
+    spectra = spectra.subset(chosen)
+    instrument, sharing = spectra.instrument, spectra.instrument.sharing(common)
+    lmax = spectra.lmax if lmax is None else lmax
+    if lmax > spectra.lmax:
+        raise InputError(f"lmax is {lmax}, but the spectra end at ℓ = {spectra.lmax}.")
+    estimator, edges, notes = plan_fit(
+        instrument, estimator, lmin, lmax, bins, binning, spectra.coverage.noise
+    )
+
+    try:
+        fit = None
+        if birefringence is not None and estimator == "matrix":
+            fit = fit_matrix(spectra, edges, sharing, robust=False, theory_cl=birefringence.cl())
+        if fit is not None and fit.birefringence_sigma < _LARGEST_BETA_SIGMA:
+            notes.append("β is told from the angles by taking the foregrounds to have no EB.")
+        elif estimator in ("matrix", "robust"):
+            fit = fit_matrix(spectra, edges, sharing, robust=estimator == "robust")
+        else:
+            smoothed = binning == "smooth"
+            fit = published.fit_published(spectra, estimator, edges, sharing, smoothed=smoothed)
+    except np.linalg.LinAlgError:
+        fit = failed_fit(estimator, instrument.names, Flag.SINGULAR)
+    fit = fit.noting(*notes)
+    if prior is not None:
+        fit = with_prior(fit, prior.subset(chosen), sharing, birefringence is not None)
+    return finish(fit, birefringence is not None)
+
+
+def finish(fit: AngleFit, birefringence: bool) -> AngleFit:
+    """Say what a reader of the numbers must know."""
+    if birefringence and fit.includes_birefringence:
+        fit = fit.noting(
+            "β and the common angle are degenerate here: each angle is their sum, α + β. "
+            "To split them, give a prior on α, or use `matrix` on a sky with foregrounds."
+        )
+    if fit.dof > 0 and chdtrc(fit.dof, fit.chi2) < 1e-4:
+        fit = fit.noting("χ² is too high: a rotation does not explain all of the EB.")
+    return fit
+
+
+def plan_fit(
+    instrument: Instrument,
+    estimator: str | None,
+    lmin: int,
+    lmax: int,
+    bins: int,
+    binning: str,
+    sky_fraction: float = 1.0,
+) -> tuple[str, Array, list[str]]:
+    """The estimator, its bin edges and notes on both; or a refusal, before any work is done."""
+    estimator, notes = _choose(instrument, estimator)
+    if binning not in BINNINGS:
+        raise InputError(f"no binning '{binning}'. {suggestion(binning, BINNINGS)}")
+    if not 2 <= lmin <= lmax or bins < 1:
+        raise InputError(f"need 2 ≤ lmin ≤ lmax and bins ≥ 1, not {lmin}, {lmax} and {bins}.")
+    unbinned = binning in ("raw", "smooth")
+    edges = bin_edges(lmin, lmax, bins, logarithmic=binning == "log")
+    if unbinned:
+        edges = np.arange(lmin, lmax + 2)
+
+    if estimator in ("matrix", "robust"):
+        if binning == "smooth":
+            raise InputError(f"`{estimator}` needs independent bins: it takes no smoothed spectra.")
+        fewest = MODES_PER_CHANNEL * (len(instrument) + 1) / sky_fraction
+    else:
+        fewest = published.fewest_modes(estimator, len(instrument))
+        if unbinned and 2 * lmin + 1 < fewest:
+            raise InputError(
+                f"unbinned spectra give `{estimator}` a singular covariance at ℓ = {lmin}, which "
+                f"has too few modes for {len(instrument)} channels. Use bins, or lmin ≥ "
+                f"{int(np.ceil((fewest - 1) / 2))}."
+            )
+    if (lmax + 1) ** 2 - lmin**2 < fewest:
+        raise InputError(
+            f"ℓ = {lmin}–{lmax} has too few modes for {len(instrument)} channels: raise lmax."
+        )
+    merged = merge_bins(edges, fewest)
+    if len(merged) < len(edges):
+        notes.append(f"Bins with too few modes were merged, which leaves {len(merged) - 1}.")
+    return estimator, merged, notes
+
+
+def _choose(instrument: Instrument, estimator: str | None) -> tuple[str, list[str]]:
+    enough = instrument.distinct_frequencies > FOREGROUND_SEDS
+    need = f"`robust` needs {FOREGROUND_SEDS + 1} frequencies or more"
+    if estimator is None:
+        if enough:
+            return "robust", []
+        return "matrix", [f"{need}, so `matrix` is used: foreground EB would bias it."]
+    if estimator not in ESTIMATORS:
+        raise InputError(f"no estimator '{estimator}'. {suggestion(estimator, ESTIMATORS)}")
+    if estimator == "robust" and not enough:
+        raise InputError(f"{need}, and there are {instrument.distinct_frequencies}. Use `matrix`.")
+    if estimator == "cross" and len(instrument) < 2:
+        raise InputError("`cross` needs two channels or more.")
+    if estimator in ("cross", "total") and len(instrument) > MAX_CHANNELS_ALL_PAIRS:
+        raise InputError(
+            f"`{estimator}` takes at most {MAX_CHANNELS_ALL_PAIRS} channels. Use `matrix`."
+        )
+    return estimator, []

@@ -1,0 +1,149 @@
+"""The `matrix` and `robust` estimators: iterate the score to zero, and quote H⁻¹ Cov(g) H⁻ᵀ."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mpipol.angles import branch, model
+from mpipol.angles.bins import Bins, deconvolved_bins
+from mpipol.angles.result import LARGEST_SIGMA, MAX_ITERATIONS, TOLERANCE, AngleFit, Flag
+from mpipol.angles.score import Score, Weights, goodness
+from mpipol.arrays import Array, diagonal_matrix
+from mpipol.instrument import Instrument
+from mpipol.sky import seds
+from mpipol.spectra import Spectra, bin_average, blocks, derotate
+from mpipol.units import DEGREE
+
+FOREGROUND_SEDS = 2
+_LONGEST_STEP = 10 * DEGREE
+_FISHER_STEPS = 4  # after these, Newton's steps take over where they are safe
+_BINS_FOR_SCATTER = 10
+
+
+def fit_matrix(
+    spectra: Spectra,
+    edges: Array,
+    sharing: Array,
+    *,
+    robust: bool,
+    theory_cl: Array | None = None,
+) -> AngleFit:
+    """Angles from the bins `edges`; `sharing` [channel, angle] ties channels together.
+
+    With `theory_cl` [2, ℓ], `matrix` fits β too, taking the foregrounds to have no EB on average.
+    """
+    instrument, channels = spectra.instrument, len(sharing)
+    bins = deconvolved_bins(spectra, edges, FOREGROUND_SEDS + 1 if robust else 1)
+    free, design, contrast = branch.starting_angles(bins, sharing), sharing, None
+    if theory_cl is not None:
+        contrast = np.array([bin_average(theory_cl[0] - theory_cl[1], each) for each in bins.edges])
+        free, design = np.r_[free, 0], block_diag(sharing, 1)
+
+    sky, history, converged = None, [design @ free], False
+    while not converged and len(history) <= MAX_ITERATIONS:
+        derotated = derotate(bins.matrix, history[-1][:channels])
+        if robust:
+            score, sky = _robust_score(derotated, bins, instrument, sky)
+        else:
+            score = _matrix_score(derotated, bins, contrast, history[-1][-1])
+        step, sigma = _step(score, design, newton=len(history) > _FISHER_STEPS)
+        history.append(history[-1] + design @ step)
+        steady = (np.abs(step) < TOLERANCE * sigma) | (sigma > LARGEST_SIGMA)
+        converged = bool(steady.all())
+
+    covariance = _covariance(score, bins, design)
+    e, b = score.e, score.b
+    if robust and sky is not None:
+        e, b = (
+            Weights.of(m, _foreground_seds(bins, instrument, sky)) for m in blocks(derotated)[:2]
+        )
+    angle = branch.principal(history[-1][:channels])
+    fit = AngleFit(
+        "robust" if robust else "matrix",
+        instrument.names,
+        angle,
+        covariance[:channels, :channels],
+        goodness(score.residual, bins.modes, e, b),
+        int((bins.channel_count**2 - robust * FOREGROUND_SEDS**2).sum()) - len(free),
+        np.array(history)[:, :channels] + angle - history[-1][:channels],
+    )
+    if theory_cl is not None:
+        fit = replace(
+            fit,
+            birefringence=float(history[-1][-1]),
+            birefringence_sigma=float(np.sqrt(covariance[-1, -1])),
+            birefringence_covariance=covariance[-1, :-1],
+        )
+    fit, reported = fit.checked(converged), derotate(bins.matrix, angle)
+    wrong = branch.turned_over(bins, reported) | (not branch.e_exceeds_b(bins, reported))
+    return fit.flagged(Flag.WRONG_BRANCH, wrong & np.isfinite(fit.angle))
+
+
+def _matrix_score(derotated: Array, bins: Bins, contrast: Array | None, beta: float) -> Score:
+    """Observed weights. `contrast` [bin, 1] is the theory's EE − BB, if β is fitted."""
+    e, b = (Weights.of(matrix, None) for matrix in blocks(derotated)[:2])
+    if contrast is None:
+        return Score(derotated, bins.modes, e, b)
+    eb, slope = (
+        np.sin(4 * beta) / 2 * contrast[..., None],
+        2 * np.cos(4 * beta) * contrast[..., None],
+    )
+    return Score(derotated, bins.modes, e, b, bins.gain[..., None], eb, slope)
+
+
+def _robust_score(
+    derotated: Array, bins: Bins, instrument: Instrument, sky: model.SkyModel | None
+) -> tuple[Score, model.SkyModel | None]:
+    """Denoised weights that leave the foregrounds' EB free, and the model after one more step."""
+    ee, bb, _ = blocks(derotated)
+    sources: list[Array] | list[model.Denoised] = [ee, bb]
+    if len(instrument) >= model.FEWEST_CHANNELS:
+        sky = model.improve(sky or model.first_model(ee, bb), bins, instrument, (ee + bb) / 2)
+        for _ in range(3):
+            if not sky.settled:
+                sky = model.improve(sky, bins, instrument, (ee + bb) / 2)
+        sources = model.denoise(sky, bins, instrument, ee, bb)
+    e, b = (Weights.of(source, _foreground_seds(bins, instrument, sky)) for source in sources)
+    return Score(derotated, bins.modes, e, b), sky
+
+
+def _foreground_seds(bins: Bins, instrument: Instrument, sky: model.SkyModel | None) -> Array:
+    """G [bin, N, 2], in the bins' units."""
+    indices = seds.PRIOR_MEAN if sky is None else sky.indices
+    return bins.gain[..., None] * seds.mixing(instrument, indices)[:, 1:]
+
+
+def _regular(slope: Array) -> Array:
+    """A slope that can be inverted even if an angle has no data: its error then exceeds 1 rad."""
+    return slope + 1e-3 * np.eye(len(slope))
+
+
+def _step(score: Score, design: Array, newton: bool) -> tuple[Array, Array]:
+    """The step of the free angles, and their rough errors."""
+    slope = _regular(design.T @ score.slope(exact=False) @ design)
+    sigma = np.sqrt(np.abs(np.diag(np.linalg.inv(slope))))
+    if newton:
+        exact = _regular(design.T @ score.slope(exact=True) @ design)
+        if np.linalg.eigvals(np.linalg.solve(slope, exact)).real.min() > 0.05:
+            slope = exact
+    step = np.linalg.solve(slope, design.T @ score.by_bin().sum(axis=0))
+    return step.clip(-_LONGEST_STEP, _LONGEST_STEP), sigma
+
+
+def _covariance(score: Score, bins: Bins, design: Array) -> Array:
+    """H⁻¹ Cov(g) H⁻ᵀ, for each channel and, if it is fitted, β."""
+    influence = design @ np.linalg.solve(
+        _regular(design.T @ score.slope(exact=True) @ design), design.T
+    )
+    noise = diagonal_matrix(bins.noise)
+    scatter = bins.coverage.scatter(score.scatter, score.spectra, noise) * bins.coverage.noise
+    covariance = influence @ _regular(scatter) @ influence.T
+    count = len(bins.modes)
+    if score.cmb is not None and count >= _BINS_FOR_SCATTER:
+        # β's error is mostly the foregrounds' chance EB, which no Gaussian formula gives for a sky
+        # concentrated in the plane. Take it from the scatter between the bins instead.
+        seen = np.sum((score.by_bin() @ influence[-1]) ** 2) * count / (count - 1)
+        along = covariance[-1] / covariance[-1, -1]
+        covariance += (seen - covariance[-1, -1]) * np.outer(along, along)
+    return covariance

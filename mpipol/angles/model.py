@@ -1,0 +1,106 @@
+"""A model of EE and BB, fitted to the spectra themselves, that keeps noise out of the weights.
+
+Weights made of observed matrices take the chance pattern of the noise for signal. The model is
+CMB, synchrotron and dust with any covariance in each bin, plus noise that is independent between
+channels. It needs no depths and no theory. Each bin then keeps as much of what the model leaves
+out as is significant, so where the model fails, the weights are the observed matrices.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpipol.angles.bins import Bins
+from mpipol.arrays import Array, diagonal, diagonal_matrix
+from mpipol.instrument import Instrument
+from mpipol.sky import seds
+
+FEWEST_CHANNELS = 6  # with fewer, the noise cannot be told from three sky components
+
+
+@dataclass(frozen=True, eq=False)
+class SkyModel:
+    indices: Array  # [3]: β_s, β_d, T_d
+    noise: Array  # [bin, N], in the bins' units
+    settled: bool = False  # whether the last step of the indices was within their errors
+
+
+@dataclass(frozen=True, eq=False)
+class Denoised:
+    """`matrix` = kept × observed + (1 − kept) × (T observed Tᵀ + noise outside the sky's span)."""
+
+    matrix: Array  # [bin, N, N]
+    kept: Array  # [bin, 1, 1]
+    projector: Array  # T [bin, N, N]
+
+
+def first_model(ee: Array, bb: Array) -> SkyModel:
+    """The prior's indices, and as noise what the other channels cannot predict of each."""
+    return SkyModel(seds.PRIOR_MEAN, 1 / diagonal(np.linalg.inv((ee + bb) / 2)))
+
+
+def improve(model: SkyModel, bins: Bins, instrument: Instrument, total: Array) -> SkyModel:
+    """One step of the indices and the noise towards the likeliest for `total` = (EE + BB) / 2."""
+    root = np.sqrt(model.noise)[..., None]
+    basis, triangle = _sky_basis(model, bins, instrument)
+    white = total / (root * root.mT)
+    along = white @ basis
+    inside = basis.mT @ along
+    leak = along - basis @ inside  # what is outside the sky's span, yet correlates with the sky
+
+    # Fisher scoring, with each sky component Wiener-filtered so that noise-only bins are silent.
+    power, axes = np.linalg.eigh(inside)
+    signal = np.maximum(power - 1, 0)[:, None, :]
+    amplitudes = np.linalg.solve(triangle, axes)[:, seds.COMPONENT_OF_INDEX]
+    slopes = bins.gain[..., None] / root * seds.mixing_derivatives(instrument, model.indices)
+    slopes -= basis @ (basis.mT @ slopes)
+    modes = 2 * bins.modes * (bins.channel_count >= FEWEST_CHANNELS)
+    gradient = modes @ ((slopes.mT @ leak @ axes) * amplitudes * signal / (1 + signal)).sum(axis=2)
+    fisher = (slopes.mT @ slopes) * ((amplitudes * signal**2 / (1 + signal)) @ amplitudes.mT)
+    fisher = np.tensordot(modes, fisher, 1) + np.diag(seds.PRIOR_SIGMA**-2)
+    gradient -= (model.indices - seds.PRIOR_MEAN) / seds.PRIOR_SIGMA**2
+    step = np.linalg.solve(fisher, gradient)
+    step /= max(1, np.abs(step / seds.PRIOR_SIGMA).max())
+
+    # Outside the span there is only noise. What this step of the indices explains is not noise.
+    outside = diagonal(white) - ((along + leak) * basis).sum(axis=2)
+    moved = (slopes * step) @ (amplitudes * np.sqrt(signal))
+    expected = np.maximum(1 - (basis**2).sum(axis=2), 1e-6)
+    ratio = np.maximum((outside - (moved**2).sum(axis=2)) / expected, 0.3)
+    noise = model.noise * np.where((modes > 0)[:, None], ratio, 1)
+    return SkyModel(model.indices + step, noise, bool(step @ fisher @ step < 10))
+
+
+def denoise(
+    model: SkyModel, bins: Bins, instrument: Instrument, *observed: Array
+) -> list[Denoised]:
+    """Shrink each `observed` matrix towards the model, by James and Stein's factor."""
+    root = np.sqrt(model.noise)[..., None]
+    basis = _sky_basis(model, bins, instrument)[0]
+    sky = root * basis
+    projector = sky @ (basis / root).mT
+    outside = diagonal_matrix(model.noise) - sky @ sky.mT
+    count = bins.channel_count
+    dof = count * (count + 1) / 2 - 6
+    results = []
+    for matrix in observed:
+        white = matrix / (root * root.mT)
+        along = white @ basis
+        inside = basis.mT @ along
+        leak = along - basis @ inside
+        rest = white - np.eye(len(instrument)) - basis @ (along - basis).mT - leak @ basis.mT
+        misfit = (rest**2).sum(axis=(1, 2)) / 2
+        misfit += ((leak @ np.linalg.inv(inside)) * leak).sum(axis=(1, 2))
+        chi2 = np.maximum(bins.modes * misfit, 1e-30)
+        kept = np.maximum(1 - (dof + 2 * np.sqrt(2 * np.abs(dof))) / chi2, 0)
+        kept = np.where(count >= FEWEST_CHANNELS, kept, 1.0)[:, None, None]
+        modelled = sky @ inside @ sky.mT + outside
+        results.append(Denoised(modelled + kept * (matrix - modelled), kept, projector))
+    return results
+
+
+def _sky_basis(model: SkyModel, bins: Bins, instrument: Instrument) -> tuple[Array, Array]:
+    """QR factors [bin, N, 3] and [bin, 3, 3] of the noise-whitened mixing matrix."""
+    scale = bins.gain / np.sqrt(model.noise)
+    basis, triangle = np.linalg.qr(scale[..., None] * seds.mixing(instrument, model.indices))
+    return basis, triangle
