@@ -1,0 +1,1 @@
+"""Parametric component separation over clusters of pixels."""

@@ -1,0 +1,108 @@
+"""The likelihood of the spectral indices and the angles, with the amplitudes solved for.
+
+A cluster enters only through its *moments* Z = Σ_pixels P P†, where P = Q + iU [channel] is in
+units of the white noise. Undoing angles multiplies Z_ij by exp(−2i(α_i − α_j)), and then
+−2 ln L = tr(Π Re Z), where Π projects out the three SEDs. There is no determinant: integrating
+over the amplitudes would add one, and it biases the indices.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpipol.arrays import Array, diagonal
+from mpipol.instrument import Instrument
+from mpipol.separation.plan import Plan
+from mpipol.sky import seds
+
+PRIOR_PRECISION = np.diag(seds.PRIOR_SIGMA**-2)
+
+
+def moments(maps: Array, plan: Plan) -> Array:
+    """Z [cluster, N, N] of `maps` [N, 2, pixel], less the noise that it is expected to hold.
+
+    Smoothed noise is not white. The signal's large scales meet the unsmoothed noise level, so that
+    is the one to weight by; the noise left after smoothing is then taken out of Z.
+    """
+    count, sigma = len(plan.instrument), plan.white_sigma
+    sums = np.empty((len(plan.labels), count, count), complex)
+    for total, pixels in zip(sums, plan.members, strict=True):
+        stokes = (maps.take(pixels, axis=2) * np.sqrt(plan.weight[pixels])).reshape(2 * count, -1)
+        products = stokes @ stokes.T
+        total.real = products[::2, ::2] + products[1::2, 1::2]
+        total.imag = products[1::2, ::2] - products[::2, 1::2]
+    noise = 2 * plan.pixel_count[:, None, None] * np.diag(plan.noise_share())
+    return sums / np.outer(sigma, sigma) - noise
+
+
+def derotate(z: Array, angles: Array) -> Array:
+    """Moments with `angles` [..., N] undone."""
+    phase = np.exp(-2j * angles)
+    return z * phase[..., :, None] * phase[..., None, :].conj()
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Gradients and Gauss-Newton curvatures of −ln(posterior), for each cluster.
+
+    The `held` curvatures are those with the amplitudes held fixed, as in the paper's alternation.
+    They are far larger than the true ones, and must never serve as errors.
+    """
+
+    gradient: Array  # [cluster, 3]
+    curvature: Array  # [cluster, 3, 3]
+    held_curvature: Array  # [cluster, 3, 3]
+    angle_gradient: Array  # [N]
+    angle_curvature: Array  # [N, N]
+    held_angle_curvature: Array  # [N, N]
+    coupling: Array  # [cluster, N, 3]: between angles and indices
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    instrument: Instrument
+    sigma: Array  # [N]: the white noise in a pixel
+
+    def mixing(self, indices: Array) -> Array:
+        """The whitened mixing matrix [..., N, 3]."""
+        return seds.mixing(self.instrument, indices) / self.sigma[:, None]
+
+    def projector(self, indices: Array) -> Array:
+        """Π [..., N, N]."""
+        basis = np.linalg.qr(self.mixing(indices))[0]
+        return np.eye(len(self.sigma)) - basis @ basis.mT
+
+    def cost(self, indices: Array, z: Array) -> Array:
+        """−2 ln(posterior) [...] of `indices` [..., 3], for de-rotated moments [..., N, N]."""
+        basis = np.linalg.qr(self.mixing(indices))[0]
+        explained = ((z.real @ basis) * basis).sum(axis=(-2, -1))
+        return diagonal(z.real).sum(axis=-1) - explained + prior_cost(indices)
+
+    def expand(self, indices: Array, z: Array) -> Expansion:
+        """Derivatives at `indices` [cluster, 3], for de-rotated moments [cluster, N, N]."""
+        basis, triangle = np.linalg.qr(self.mixing(indices))
+        projector = np.eye(len(self.sigma)) - basis @ basis.mT
+        slopes = seds.mixing_derivatives(self.instrument, indices) / self.sigma[:, None]
+        unabsorbed = projector @ slopes
+        pick = np.linalg.inv(triangle)[
+            :, seds.COMPONENT_OF_INDEX
+        ]  # the amplitude each index scales
+
+        # The sky's moments, in which subtracting the noise may have left a negative power.
+        values, vectors = np.linalg.eigh(basis.mT @ z @ basis)
+        sky = (vectors * np.maximum(values, 0)[:, None]) @ vectors.conj().mT
+        amplitudes, channels = pick @ sky.real @ pick.mT, basis @ sky.real @ basis.mT
+        pull = (indices - seds.PRIOR_MEAN) @ PRIOR_PRECISION
+        return Expansion(
+            gradient=pull - (unabsorbed * (z.real @ basis @ pick.mT)).sum(axis=1),
+            curvature=(unabsorbed.mT @ unabsorbed) * amplitudes + PRIOR_PRECISION,
+            held_curvature=(slopes.mT @ slopes) * amplitudes + PRIOR_PRECISION,
+            angle_gradient=2 * (projector * z.imag).sum(axis=(0, 2)),
+            angle_curvature=4 * (projector * channels).sum(axis=0),
+            held_angle_curvature=4 * np.diag(diagonal(channels).sum(axis=0)),
+            coupling=-2 * unabsorbed * (basis @ sky.imag @ pick.mT),
+        )
+
+
+def prior_cost(indices: Array) -> Array:
+    return (((indices - seds.PRIOR_MEAN) / seds.PRIOR_SIGMA) ** 2).sum(axis=-1)
