@@ -1,0 +1,47 @@
+"""The units that maps come in, and their factors to µK_CMB."""
+
+import re
+from dataclasses import dataclass
+
+from mpipol.instrument import Channel
+from mpipol.units import MJY_PER_UK_GHZ2
+
+KNOWN = "K_CMB, mK_CMB, uK_CMB, K_RJ, mK_RJ, uK_RJ or MJy/sr"
+_MICROKELVIN = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
+_MEGAJANSKY = {"": 1e-6, "k": 1e-3, "M": 1.0, "m": 1e-9}
+_KINDS = {
+    "cmb": "CMB",
+    "thermodynamic": "CMB",
+    "thermo": "CMB",
+    "rj": "RJ",
+    "antenna": "RJ",
+    "": "",
+}
+
+
+@dataclass(frozen=True)
+class Brightness:
+    scale: float  # in µK, or in MJy/sr
+    kind: str  # "CMB", "RJ" or "flux"; "" for a temperature that does not say which
+
+    def to_cmb(self, channel: Channel) -> float:
+        """µK_CMB for one of these, taken as flat across the channel's band."""
+        band = channel.band
+        if self.kind == "RJ":
+            return self.scale * float(band.weight.sum())
+        if self.kind == "flux":
+            return self.scale * float(band.weight @ band.frequency_ghz**-2.0) / MJY_PER_UK_GHZ2
+        return self.scale
+
+
+def parse_unit(text: str) -> Brightness | None:
+    """A unit in any usual spelling, or None."""
+    letters = re.sub(r"[\s_,(){}$\\^*./-]", "", text.replace("µ", "u").replace("μ", "u"))
+    if flux := re.fullmatch(r"([kKmM]?)(?i:jy(?:per)?sr1?)", letters):
+        # Only "mJy" as such is milli: in text that is all of one case, it is the usual MJy.
+        prefix = "m" if letters.startswith("mJy") else flux[1].replace("m", "M").replace("K", "k")
+        return Brightness(_MEGAJANSKY[prefix], "flux")
+    pattern = f"({'|'.join(_MICROKELVIN)})k(?:elvin)?({'|'.join(_KINDS)})"
+    if temperature := re.fullmatch(pattern, letters.lower()):
+        return Brightness(_MICROKELVIN[temperature[1]], _KINDS[temperature[2]])
+    return None

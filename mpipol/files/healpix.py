@@ -1,0 +1,134 @@
+"""HEALPix FITS files, in the forms that people have them."""
+
+import re
+import warnings
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import healpy as hp
+import numpy as np
+from astropy.io import fits
+
+from mpipol.arrays import Array
+from mpipol.errors import InputError
+from mpipol.limits import MAX_NSIDE
+
+_FRAMES = {"G": "Galactic", "C": "equatorial", "Q": "equatorial", "EQ": "equatorial",
+           "ICRS": "equatorial", "E": "ecliptic"}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file says of its maps."""
+
+    path: Path
+    nside: int
+    nested: bool
+    frame: str  # "" if it does not say
+    convention: str
+    band_limit: int | None
+    columns: tuple[str, ...]  # of the maps, without the pixel numbers of a partial sky
+    units: tuple[str, ...]
+    explicit: bool  # whether the first column numbers the pixels
+    extension: int
+    cards: Any
+
+
+def read_header(path: Path) -> Header:
+    with _opened(path) as hdus:
+        tables = (i for i, hdu in enumerate(hdus) if isinstance(hdu, fits.BinTableHDU))
+        extension = next(tables, None)
+        if extension is None:
+            raise InputError(f"{path}: there is no HEALPix table in this file, or it is truncated.")
+        table = hdus[extension]
+        cards = {**hdus[0].header, **table.header}
+        names, units = table.columns.names, [str(c.unit or "").strip() for c in table.columns]
+        length = cards["NAXIS2"] * table.columns[0].format.repeat
+
+    def word(key: str) -> str:
+        return str(cards.get(key, "")).strip().upper()
+
+    explicit = word("INDXSCHM") == "EXPLICIT" or names[0].upper() == "PIXEL"
+    nside = int(cards.get("NSIDE") or (0 if explicit else round((length / 12) ** 0.5)))
+    if not 1 <= nside <= MAX_NSIDE:
+        raise InputError(f"{path}: NSIDE is {nside}; it must be 1 to {MAX_NSIDE}.")
+    if not explicit and length != 12 * nside**2:
+        raise InputError(
+            f"{path}: the file is truncated or no HEALPix map: it has {length} pixels, "
+            f"and nside {nside} needs {12 * nside**2}."
+        )
+    if word("ORDERING") not in ("RING", "NESTED", "NEST"):
+        raise InputError(f"{path}: ORDERING must be RING or NESTED, not '{word('ORDERING')}'.")
+    frame = word("COORDSYS")
+    return Header(
+        path,
+        nside,
+        word("ORDERING") != "RING",
+        _FRAMES.get(frame) or _FRAMES.get(frame[:2]) or _FRAMES.get(frame[:1], ""),
+        re.sub("^UNKNOWN$", "", word("POLCCONV") or word("POL_CONV") or word("POLCONV")),
+        int(word("MAX-LPOL")) if word("MAX-LPOL").isdigit() else None,
+        tuple(names[explicit:]),
+        tuple(units[explicit:]),
+        explicit,
+        extension,
+        cards,
+    )
+
+
+def read_columns(header: Header, columns: Sequence[int], dtype: type = np.float32) -> Array:
+    """Full-sky RING maps [column, pixel], with NaN for missing pixels."""
+    count = 12 * header.nside**2
+    maps: Array = np.full((len(columns), count), np.nan, dtype)
+    with _opened(header.path) as hdus:
+        data = hdus[header.extension].data
+        pixels = data.field(0).ravel().astype(np.int64) if header.explicit else slice(None)
+        if isinstance(pixels, np.ndarray) and np.any((pixels < 0) | (pixels >= count)):
+            raise InputError(f"{header.path}: a pixel number is outside nside {header.nside}.")
+        for row, column in zip(maps, columns, strict=True):
+            row[pixels] = data.field(column + header.explicit).ravel()
+    for row in maps:
+        # A scaled UNSEEN, as a change of units leaves it, is still far beyond any real value.
+        row[~(np.abs(row) < 1e18)] = np.nan
+        if isinstance(bad := header.cards.get("BAD_DATA"), float | int):
+            row[row == row.dtype.type(bad)] = np.nan
+        if header.nested:
+            row[:] = hp.reorder(row, n2r=True)
+    return maps
+
+
+def write_maps(
+    path: Path, maps: Array, names: Sequence[str], unit: str, frame: str, **cards: object
+) -> None:
+    """RING maps [column, pixel] in the COSMO convention. NaN becomes UNSEEN."""
+    hp.write_map(
+        path,
+        np.nan_to_num(np.asarray(maps, np.float32), nan=hp.UNSEEN),
+        dtype=np.float32,
+        column_names=list(names),
+        column_units=unit,
+        coord=next((code for code, name in _FRAMES.items() if name == frame), None),
+        extra_header=[("POLCCONV", "COSMO"), *((k.replace("_", "-"), v) for k, v in cards.items())],
+        overwrite=True,
+    )
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[fits.HDUList]:
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            with fits.open(path, memmap=False) as hdus:
+                yield hdus
+    except InputError:
+        raise
+    except (OSError, TypeError, ValueError, EOFError, KeyError, zlib.error) as error:
+        cause = str(error).split(". ")[0]
+        raise InputError(
+            f"{path}: the file is truncated, damaged or not FITS ({cause})."
+        ) from error

@@ -1,0 +1,197 @@
+"""Text files as people save them: any Unicode encoding, separator and decimal mark."""
+
+import codecs
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.errors import InputError
+from mpipol.limits import MAX_TEXT_BYTES
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SAME_IN_ALL_CODE_PAGES = set(b"\xa0\xb0\xb5")  # no-break space, degree, micro
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands?
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def read_text(path: Path) -> str:
+    """A file's text, with plain newlines."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_TEXT_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.") from error
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path}: this is a spreadsheet or an archive. Save it as CSV.")
+    if len(raw) > MAX_TEXT_BYTES:
+        raise InputError(f"{path}: a text file may have at most {MAX_TEXT_BYTES // 10**6} MB.")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        uncommented = re.sub(rb"(?m)(^|\s)#.*$", b"", raw)
+        if encoding != "utf-8" or {b for b in uncommented if b > 127} - _SAME_IN_ALL_CODE_PAGES:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}, line {line}: this is not Unicode text. Save the file as UTF-8."
+            ) from error
+        text = raw.decode("latin-1")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file.")
+    text = re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFC", text))
+    return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ").replace("\u2212", "-")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of a table: its cells by column name, and how to refuse one of them."""
+
+    path: Path
+    line: int
+    cells: dict[str, str]
+    decimal_marks: frozenset[str]  # those that the table's unambiguous numbers use
+
+    def error(self, column: str, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line}, column {column}: {cause}")
+
+    def text(self, column: str) -> str:
+        return self.cells.get(column, "")
+
+    def number(self, column: str, default: float | None = None) -> float:
+        text = self.text(column)
+        if default is not None and text.lower() in ("", "nan", "na", "n/a", "#n/a", "null", "-"):
+            return default
+        if _GROUPED.fullmatch(text) and self.decimal_marks - set(text):
+            raise self.error(column, f"'{text}' could be a decimal or have a thousands separator.")
+        if not is_number(text) or not math.isfinite(value := float(text.replace(",", "."))):
+            raise self.error(column, f"'{text}' is not a number." if text else "it is empty.")
+        return value
+
+
+def is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text.replace(",", ".")))
+
+
+def column_name(text: str) -> str:
+    """A header cell in the spelling of the docs: "Frequency (GHz)" is frequency_ghz."""
+    text = text.lower().replace("µ", "u").replace("μ", "u")
+    return re.sub(r"[^a-z0-9]+", "_", text).strip("_")
+
+
+def read_table(path: Path, key_columns: Sequence[str]) -> tuple[list[str], list[Row]]:
+    """The column names and rows below the first line that has one of `key_columns`."""
+    lines = read_text(path).split("\n")
+    first, separator = _find_header(path, lines, key_columns)
+    lines[first] = lines[first].lstrip("# ")
+    try:
+        (_, header), *records = _records(lines[first:], separator, first)
+    except csv.Error as error:
+        raise InputError(
+            f"{path}: the quotes below line {first + 1} do not pair ({error})."
+        ) from None
+    names = [column_name(cell) for cell in header]
+    for name in filter(None, names):
+        if names.count(name) > 1:
+            raise InputError(f"{path}, line {first + 1}: column {name} appears twice.")
+    for line, cells in records:
+        if any(cells[len(names) :]) or (separator == " " and len(cells) != len(names)):
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} values for {len(names)} columns. "
+                "Is there an empty cell or a decimal comma that needs quotes?"
+            )
+    marks = _decimal_marks(cell for _, cells in records for cell in cells)
+    rows = [
+        Row(path, line, dict(zip(names, cells, strict=False)), marks) for line, cells in records
+    ]
+    return list(filter(None, names)), rows
+
+
+def _find_header(path: Path, lines: list[str], key_columns: Sequence[str]) -> tuple[int, str]:
+    """The line and separator that give the most key columns."""
+    best = (0, 0, ",")
+    for number, line in enumerate(lines[:200]):
+        for separator in ",;\t| ":
+            names = {column_name(cell) for cell in line.split(separator)}
+            found = len(names & set(key_columns)) if len(names) > 1 else 0
+            if found > best[0] or (
+                found == best[0] > 0 and lines[best[1]].startswith("#") and number > best[1]
+            ):
+                best = (found, number, separator)
+    if not best[0]:
+        raise InputError(f"{path}: found no header line with the columns {', '.join(key_columns)}.")
+    return best[1], best[2]
+
+
+def _records(lines: list[str], separator: str, skipped: int) -> list[tuple[int, list[str]]]:
+    """Line numbers and cells, without blank rows and comments."""
+    text = "\n".join("" if line.lstrip().startswith("#") else line.strip(" ") for line in lines)
+    text = re.sub(r'" +(?=[,;\t|]|$)', '"', text, flags=re.MULTILINE)
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
+    records = [(skipped + reader.line_num, [_unescape(cell) for cell in row]) for row in reader]
+    return [record for record in records if any(record[1])]
+
+
+def _decimal_marks(cells: Iterable[str]) -> frozenset[str]:
+    certain = (cell for cell in cells if is_number(cell) and not _GROUPED.fullmatch(cell))
+    return frozenset(mark for cell in certain for mark in ".," if mark in cell)
+
+
+def read_numbers(path: Path, columns: Sequence[str]) -> Array:
+    """A table of numbers [row, column] with at least `columns`, below any title or header."""
+    lines = [line.split("#")[0].strip().replace('"', "") for line in read_text(path).split("\n")]
+    records: list[tuple[int, list[str]]] = []
+    for number, line in enumerate(lines, 1):
+        # A comma is a decimal mark only if something else separates the columns.
+        plain = re.split(r"[;|\s]+", line.strip(";| \t"))
+        cells = (
+            plain if all(map(is_number, plain)) and len(plain) > 1 else re.split(r"[,;|\s]+", line)
+        )
+        cells = [cell for cell in cells if cell]
+        if cells and (records or all(map(is_number, cells[: len(columns)]))):
+            records.append((number, cells))
+    if not records:
+        raise InputError(f"{path}: found no rows of numbers ({', '.join(columns)}).")
+    width = max(len(columns), len(records[0][1]))
+    names = [*columns, *map(str, range(len(columns) + 1, width + 1))]
+    marks = _decimal_marks(cell for _, cells in records for cell in cells)
+    table = []
+    for line_number, cells in records:
+        if len(cells) != width:
+            raise InputError(
+                f"{path}, line {line_number}: {len(cells)} values, "
+                f"not {width} ({', '.join(names)})."
+            )
+        row = Row(path, line_number, dict(zip(names, cells, strict=True)), marks)
+        table.append([row.number(name) for name in names])
+    return np.array(table)
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A CSV file in which no text can become a spreadsheet's formula."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([_escape(cell) for cell in row] for row in (header, *rows))
+
+
+def _escape(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+
+
+def _unescape(cell: str) -> str:
+    cell = cell.strip()
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
