@@ -1,0 +1,3 @@
+from mpipol.cli.main import main
+
+raise SystemExit(main())

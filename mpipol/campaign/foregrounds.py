@@ -1,0 +1,80 @@
+"""The foregrounds of a campaign: made once, cached, and the same in every simulation."""
+
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.files.cache import cached, file_digest
+from mpipol.harmonics import mode_count
+from mpipol.instrument import Instrument
+from mpipol.params import Params, Sky
+from mpipol.sky import galaxy, pysm
+from mpipol.sky.standins import stand_ins
+
+
+def foreground_modes(params: Params, instrument: Instrument) -> Array:
+    """Modes [channel, 2, mode] in µK_CMB, before the beams."""
+    sky, lmax, nside = params.sky, params.lmax, params.observation.nside
+    shape = (len(instrument), 2, mode_count(lmax))
+    if sky.foregrounds == "none":
+        return np.zeros(shape, np.float32)
+
+    def compute() -> Array:
+        if sky.uses_pysm:
+            components = pysm.pysm(
+                sky.foregrounds, instrument, lmax, seed=sky.seed, small_scales=sky.small_scales
+            )
+        else:
+            components = galaxy.galaxy(
+                lmax,
+                seed=sky.seed,
+                varying_indices=sky.varying_indices,
+                eb_correlation=sky.eb_correlation,
+            )
+        if sky.statistics != "original":
+            components = stand_ins(components, sky.statistics, instrument, nside, sky.seed)
+        modes = np.zeros(shape, np.float32)
+        for total, channel in zip(modes, instrument.channels, strict=True):
+            for component in components:
+                total += component(channel)
+        return modes
+
+    key = (
+        sky.model_dump(exclude={"r", "birefringence_arcmin"}),
+        lmax,
+        nside if sky.statistics.startswith("IG") else None,
+        [
+            (each.band.frequency_ghz.tolist(), each.band.weight.tolist())
+            for each in instrument.channels
+        ],
+        [file_digest(path) for path in template_files(params)],
+        [version(package) for package in ("numpy", "ducc0", "pysm3")],
+    )
+    return cached("foregrounds", key, compute)
+
+
+def template_files(params: Params) -> list[Path]:
+    if not params.sky.uses_pysm:
+        return []
+    return list(pysm.template_paths(params.sky.foregrounds, params.lmax).values())
+
+
+def true_indices(sky: Sky) -> Array | None:
+    """β_s, β_d and T_d, where the whole sky has one of each."""
+    if sky.uses_pysm:
+        return pysm.constant_indices(sky.foregrounds)
+    return galaxy.INDICES if sky.foregrounds == "galaxy" and not sky.varying_indices else None
+
+
+def describe_sky(params: Params) -> str:
+    """What the foregrounds are, in words that travel with the results."""
+    sky = params.sky
+    text = {
+        "none": "There are no foregrounds",
+        "galaxy": "The foregrounds are the built-in synthetic Galaxy, not the real sky",
+    }.get(sky.foregrounds, f"The foregrounds are PySM {sky.foregrounds}")
+    if sky.uses_pysm and sky.small_scales and pysm.lacks_small_scales(sky.foregrounds, params.lmax):
+        text += ", with Gaussian small scales beyond the templates' resolution"
+    return text + ("." if sky.statistics == "original" else f", as {sky.statistics} stand-ins.")

@@ -1,0 +1,60 @@
+"""Join files that hold different simulations of one campaign."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from mpipol.campaign.resume import differences
+from mpipol.errors import InputError
+from mpipol.files import store
+from mpipol.files.lock import write_lock
+from mpipol.limits import MAX_SIMULATIONS
+
+
+def merge_results(paths: Sequence[str | Path], output: str | Path) -> int:
+    """Write the finished simulations of all `paths` to a new file, and return their number.
+
+    The new file spans their indices, so `mpipol run` can fill any gaps. B modes are left out: they
+    belong to one set-up, so run `mpipol bmodes` on the merged file.
+    """
+    output = Path(output)
+    with ExitStack() as stack:
+        stack.enter_context(write_lock(output))
+        if output.exists():
+            raise InputError(f"{output} exists, and is untouched. Merge into a new file.")
+        parts = [stack.enter_context(store.Results(path)) for path in paths]
+        for part in parts:
+            if "truth/angle" not in part:
+                raise InputError(f"{part.path} holds no campaign.")
+            if changes := differences(
+                parts[0].about, part.about, "simulations", "first_simulation"
+            ):
+                raise InputError(
+                    f"{part.path} is not {parts[0].path}'s campaign: {'; '.join(changes)}."
+                )
+        indices, repeats = np.unique(
+            np.concatenate([p["index"] for p in parts]), return_counts=True
+        )
+        if np.any(repeats > 1):
+            raise InputError(
+                f"simulation {indices[repeats.argmax()]} is in more than one file. Give each job "
+                "its own first_simulation."
+            )
+        first = min(part.parameters["first_simulation"] for part in parts)
+        count = (
+            max(part.parameters["first_simulation"] + part.simulations for part in parts) - first
+        )
+        if count > MAX_SIMULATIONS:
+            raise InputError(f"the files span {count} simulations; the limit is {MAX_SIMULATIONS}.")
+
+        parameters = {**parts[0].parameters, "first_simulation": first, "simulations": count}
+        about = {**parts[0].about, "parameters": parameters}
+        fixed, example = (
+            store.without(each, "bmodes/") for each in (parts[0].fixed(), parts[0].whole_row(0))
+        )
+        with store.building(output, about, fixed, example, count) as writer:
+            for part in parts:
+                store.copy_rows(part, writer, part["index"] - first, example)
+    return len(indices)

@@ -1,0 +1,35 @@
+"""`mpipol fetch`: the one command that uses the network."""
+
+import shutil
+from argparse import Namespace
+from pathlib import Path
+from urllib.request import urlopen
+
+from mpipol.sky.pysm import template_names
+
+
+def fetch(args: Namespace) -> None:
+    from pysm3.utils.data import DATAURL
+
+    for name in dict.fromkeys(template_names(args.presets.lower(), args.lmax)):
+        path = args.output / name
+        if not path.is_file():
+            _download(f"{(args.url or DATAURL).rstrip('/')}/{name}", path)
+        print(path, flush=True)
+    print(f"Before a run: export PYSM_LOCAL_DATA={args.output.resolve()}")
+
+
+def _download(url: str, path: Path) -> None:
+    """The file appears whole or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with urlopen(url, timeout=60) as source, partial.open("wb") as file:
+            shutil.copyfileobj(source, file)
+            if file.tell() != int(source.headers.get("Content-Length", file.tell())):
+                raise OSError("the connection closed early")
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"the download failed: {error}", url) from error
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,138 @@
+"""The commands and their options. Each command's module is imported only when it is called."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from mpipol.campaign.job import report_failure
+from mpipol.version import __version__
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):  # a batch job's locale may not know α or ℓ
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    module, function = args.command
+    try:
+        return getattr(import_module(f"mpipol.cli.{module}"), function)(args) or 0
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (Exception, KeyboardInterrupt) as error:
+        return report_failure(error)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mpipol",
+        description="Measure the polarization angles of a CMB experiment, remove them, and see "
+        "what is left in the B modes and in r.",
+    )
+    parser.add_argument("--version", action="version", version=f"mpipol {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+
+    def command(name: str, module: str, text: str) -> Any:
+        sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+        sub.set_defaults(command=(module, name))
+        return sub.add_argument
+
+    command("init", "campaign", "print a commented parameter file")
+
+    add = command("check", "campaign", "validate a parameter file; estimate time, memory and disk")
+    _params(add)
+    add("--ranks", type=_positive, default=1, metavar="N", help="ranks that will share the work")
+
+    add = command("run", "campaign", "run or resume a campaign, alone or under mpiexec or srun")
+    _params(add)
+    _output(add, "FILE", "the results file")
+
+    add = command("simulate", "campaign", "write one simulation's FITS maps and channels.csv")
+    _params(add)
+    add("--index", type=int, default=0, metavar="I", help="which simulation (default 0)")
+    _output(add, "DIR", "the folder for the maps")
+
+    add = command("angles", "angles", "measure angles from maps or from published bandpowers")
+    add("input", type=Path, metavar="INPUT", help="a channel table, SACC file or EB spectrum")
+    _estimator(add)
+    add("--mask", type=Path, metavar="FITS", help="a mask; it is apodized for you")
+    add("--birefringence", action="store_true", help="fit cosmic birefringence too")
+    add("--json", action="store_true", help="print JSON in place of the table")
+    add("--figure", type=Path, metavar="FILE", help="draw EB before and after (.png, .pdf)")
+    add("--derotate", type=Path, metavar="DIR", help="write the de-rotated maps there")
+
+    add = command("separate", "separate", "separate the components of a channel table's maps")
+    add("table", type=Path, metavar="TABLE", help="a channel table with maps and depths")
+    _output(add, "FILE", "the results file")
+    add(
+        "--cases",
+        default="derotated,joint",
+        help="of rotated, derotated, joint (default: last two)",
+    )
+    add("--nside", type=int, help="of the separation (default 64, or the maps' if that is less)")
+    add("--fwhm", type=float, metavar="ARCMIN", help="common beam (default 132 × 64 / nside)")
+    add("--mask", default="0.6", help="the cleanest fraction of the sky, or FITS (default 0.6)")
+    add("--clusters", default="1", help="a count of patches, or a FITS map of labels (default 1)")
+    add("--no-prior", action="store_true", help="joint then measures only angle differences")
+    add("--sampler", default="emcee", help="emcee (default) or gaussian")
+    add("--steps", type=int, default=1000, help="of each cluster's chain (default 1000)")
+    add("--method", default="direct", help="direct (default) or alternating")
+    add("--iterations", type=int, default=20, help="of the alternation (default 20)")
+    add("--seed", type=_positive, default=1, help="of the chains")
+    add("--fits", type=Path, metavar="DIR", help="also write the maps there as FITS")
+    add("--angle-mask", type=Path, metavar="FITS", help="a mask for measuring the angles")
+    _estimator(add)
+
+    add = command("bmodes", "results", "add QML spectra and r of the stored CMB maps to a file")
+    add("file", type=Path, metavar="FILE", help="a results file with a separation")
+    add("--band-width", type=_positive, metavar="N", help="multipoles in a band")
+    add("--force", action="store_true", help="estimate again, even if the file has them")
+
+    add = command("status", "results", "show a results file's progress and summary")
+    add("file", type=Path, metavar="FILE", help="a results file, finished or not")
+
+    add = command("report", "results", "write index.html, with figures and tables")
+    add("files", type=Path, nargs="+", metavar="FILE", help="results files, finished or not")
+    _output(add, "DIR", "the folder for the report")
+
+    add = command("export", "results", "write one simulation's separated maps as FITS")
+    add("file", type=Path, metavar="FILE", help="a results file with a separation")
+    add("--index", type=int, metavar="I", help="which simulation (default: the first finished)")
+    _output(add, "DIR", "the folder for the maps")
+
+    add = command("fetch", "fetch", "download PySM templates for offline compute nodes")
+    add("presets", metavar="PRESETS", help="such as s0d0")
+    add("--lmax", type=_positive, default=600, help="the campaign's highest ℓ (default 600)")
+    add("--url", help="a mirror of PySM's data")
+    _output(add, "DIR", "the folder that PYSM_LOCAL_DATA will name")
+    return parser
+
+
+def _params(add: Any) -> None:
+    add("params", type=Path, metavar="PARAMS", help="a parameter file; `mpipol init` prints one")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="such as sky.r=0.01")
+
+
+def _output(add: Any, metavar: str, text: str) -> None:
+    add("-o", "--output", type=Path, required=True, metavar=metavar, help=text)
+
+
+def _estimator(add: Any) -> None:
+    add("--estimator", type=str.lower, help="robust (default), matrix, auto, cross or total")
+    add("--lmin", type=int, help="lowest multipole (default 3)")
+    add("--lmax", type=int, help="highest multipole (default 2 nside, at most 1500)")
+    add("--bins", type=_positive, default=50, help="number of bins (default 50)")
+    add("--binning", default="uniform", help="uniform (default), log, raw or smooth")
+    add("--common", action="store_true", help="one angle for all channels")
+    add("--hits", type=Path, metavar="FITS", help="a hit map that all channels share")
+    add("--apodize", type=float, default=3.0, metavar="DEG", help="the mask's taper (default 3)")
+
+
+def _positive(text: str) -> int:
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number above 0")
+    return int(text)

@@ -1,0 +1,35 @@
+"""Tables and summaries on the terminal. Users' text is never read as markup."""
+
+import sys
+from pathlib import Path
+
+import rich.box
+import rich.table
+from rich.console import Console
+from rich.text import Text
+
+from mpipol.files.store import Results
+from mpipol.report.summary import flagged_fits
+from mpipol.report.tables import Table, summary_tables
+
+
+def print_table(table: Table) -> None:
+    drawn = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for number, name in enumerate(table.header):
+        drawn.add_column(Text(name), justify="right" if number else "left", overflow="fold")
+    for row in table.cells():
+        drawn.add_row(*map(Text, row))
+    console = Console(width=None if sys.stdout.isatty() else 200)
+    console.print(Text(f"\n{table.title}", style="bold"))
+    console.print(drawn)
+
+
+def print_summary(path: Path) -> None:
+    with Results(path) as results:
+        print(f"{path}: {len(results.rows)}/{results.simulations} simulations done.")
+        for note in results.about["notes"]:
+            print(note)
+        for name, count in flagged_fits(results).items():
+            print(f"Flagged: {name} in {count} of {len(results.rows)} simulations.")
+        for table in summary_tables(results):
+            print_table(table)

@@ -1,0 +1,75 @@
+"""The figure of EB before and after the measured angles are undone."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mpipol.angles.bandpowers import Bandpowers, StackedEb, derotated_eb
+from mpipol.arrays import Array, diagonal
+from mpipol.sky.cmb import Theory
+from mpipol.spectra import Spectra, bin_average, bin_edges, blocks, derotate, merge_bins
+
+_MOST_PANELS = 36
+_BINS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class EbChange:
+    """Each channel's own EB [bin, channel] in µK²."""
+
+    ell: Array
+    before: Array
+    after: Array
+    sigma: Array
+
+
+def change_in_spectra(spectra: Spectra, angles: Array, lmin: int) -> EbChange:
+    edges = merge_bins(bin_edges(lmin, spectra.lmax, _BINS), 20)
+    binned = bin_average(spectra.cl, edges)
+    ee, bb, after = (diagonal(block) for block in blocks(derotate(binned, angles)))
+    sigma = np.sqrt(ee * bb / (np.diff(edges**2)[:, None] * spectra.coverage.mixed))
+    return EbChange((edges[1:] + edges[:-1] - 1) / 2, diagonal(blocks(binned)[2]), after, sigma)
+
+
+def change_in_bandpowers(data: Bandpowers, angles: Array) -> EbChange:
+    after, covariance = derotated_eb(data, angles)
+    filled = np.full((3, *data.complete.shape), np.nan)
+    before = blocks(data.matrix)[2][data.complete]
+    filled[:, data.complete] = before, after, np.sqrt(np.diag(covariance))
+    return EbChange(data.ell, *diagonal(filled))
+
+
+def change_in_stack(data: StackedEb, theory: Theory, angle: Array) -> EbChange:
+    after = data.cl - np.sin(4 * angle) / 2 * data.template(theory)
+    return EbChange(
+        (data.first + data.last) / 2, *np.array([data.cl, after, data.sigma])[..., None]
+    )
+
+
+def draw_eb(path: Path, change: EbChange, names: tuple[str, ...]) -> None:
+    """A panel for each channel, in units of the bins' errors so that all scales show."""
+    names = names[:_MOST_PANELS]
+    columns = math.ceil(math.sqrt(len(names)))
+    rows = math.ceil(len(names) / columns)
+    figure = Figure(figsize=(3.5 + 2.3 * columns, 1.8 + 1.7 * rows), layout="constrained")
+    panels = figure.subplots(rows, columns, sharex=True, squeeze=False).ravel()
+    for i, (name, axes) in enumerate(zip(names, panels, strict=False)):
+        sigma = change.sigma[:, i]
+        axes.axhspan(-1, 1, color="0.9", label="±1σ")
+        axes.plot(
+            change.ell, change.before[:, i] / sigma, "s", ms=3.5, color="#D55E00", label="before"
+        )
+        axes.plot(
+            change.ell, change.after[:, i] / sigma, "o", ms=3.5, color="#0072B2", label="after"
+        )
+        axes.set_title(name, fontsize=10, parse_math=False)
+        axes.tick_params(labelbottom=i + columns >= len(names))
+    for axes in panels[len(names) :]:
+        axes.remove()
+    figure.supxlabel("multipole ℓ")
+    figure.supylabel(r"$C_\ell^{EB}\,/\,\sigma$")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    figure.savefig(path, dpi=130)

@@ -1,0 +1,120 @@
+"""The tables of a results file, once for the terminal, the page and the CSV files."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpipol.files.store import Results
+from mpipol.report import summary
+from mpipol.sky.seds import INDEX_NAMES
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str  # of its CSV file
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+    def cells(self) -> list[list[str]]:
+        """The rows as text."""
+        return [[_text(cell) for cell in row] for row in self.rows]
+
+
+def main_analysis(results: Results) -> str:
+    """The analysis that de-rotates, or else the first `robust` one, or else the first."""
+    settings = results.parameters["angles"]
+    robust = [name for name in results.analyses if settings[name]["estimator"] == "robust"]
+    chosen = (results.parameters.get("separation") or {}).get("angles")
+    return chosen or [*robust, *results.analyses][0]
+
+
+def angle_table(results: Results, analysis: str) -> Table:
+    """True against recovered angles in the first finished simulation, then over all of them."""
+    fit, used = summary.angle_recovery(results, analysis), results[f"angles/{analysis}/used"]
+    columns = {"channel": results["channels/name"]}
+    title = f"Angles from {analysis}, in arcmin"
+    if "truth/angle" in results:
+        columns["true"] = fit.truth[0]
+        title += f": simulation {results['index'][0]}, then all {len(results.rows)}"
+    columns |= {"recovered": fit.estimate[0], "σ": fit.sigma[0]}
+    if "truth/angle" in results:
+        columns |= {"bias": fit.bias, "scatter": fit.scatter, "pull rms": summary.rms(fit.pulls, 0)}
+        columns["requirement"] = np.where(
+            (need := results["channels/requirement"]) > 0, need, np.nan
+        )
+    if "joint" in results.cases and "truth/angle" not in results:
+        joint = summary.joint_recovery(results)
+        columns |= {"joint": joint.estimate[0], "joint σ": joint.sigma[0]}
+    rows = list(zip(*(column[used].tolist() for column in columns.values()), strict=True))
+    return Table(f"angles_{analysis}", title, list(columns), rows)
+
+
+def analysis_table(results: Results) -> Table:
+    """One line for each way of measuring the angles."""
+    fits = {}
+    for name in results.analyses:
+        fits[name] = summary.angle_recovery(results, name)
+        if f"angles/{name}/birefringence" in results:
+            fits[f"{name}: β"] = summary.birefringence_recovery(results, name)
+    if "joint" in results.cases:
+        fits["joint separation"] = summary.joint_recovery(results)
+    rows = [
+        (name, fit.error, fit.pull_rms, fit.worst_bias, int(np.isfinite(fit.estimate).any(1).sum()))
+        for name, fit in fits.items()
+    ]
+    header = ["analysis", "error (arcmin)", "pull rms", "worst bias (σ)", "simulations"]
+    return Table("analyses", "Analyses: the error is the channels' geometric mean", header, rows)
+
+
+def index_table(results: Results) -> Table:
+    rows = []
+    for case in results.cases:
+        fit = summary.index_recovery(results, case)
+        chi2, dof = (results[f"separation/{case}/{key}"].sum(axis=1) for key in ("chi2", "dof"))
+        reduced = float(summary.mean(chi2 / np.where(dof > 0, dof, np.nan)))
+        columns = summary.mean(fit.estimate, 0), fit.mean_sigma, summary.rms(fit.pulls, 0)
+        rows += [(case, *row, reduced) for row in zip(INDEX_NAMES, *columns, strict=True)]
+    title = (
+        f"Spectral indices (T_d in K): the mean over {len(results['separation/label'])} cluster(s)"
+    )
+    return Table("indices", title, ["case", "index", "value", "σ", "pull rms", "χ²/dof"], rows)
+
+
+def bmode_table(results: Results) -> Table:
+    rows = []
+    for case in results.cases:
+        b = summary.bmode_summary(results, case)
+        against = (b.shift, b.shift_error, 100 * b.residual, 100 * b.low_residual)
+        rows.append(
+            (case, b.r, b.r_sigma, b.r_upper, *([math.nan] * 4 if case == "unrotated" else against))
+        )
+    header = ["case", "r", "σ(r)", "95% limit", "shift in r", "±", "|ΔBB/BB| %", "at ℓ≤12 %"]
+    count = int(results["bmodes/done"].sum())
+    return Table("bmodes", f"B modes of {count} simulation(s), against unrotated", header, rows)
+
+
+def summary_tables(results: Results) -> list[Table]:
+    """Every table that a file has the data for."""
+    if not len(results.rows):
+        return []
+    tables = [angle_table(results, main_analysis(results))] if results.analyses else []
+    if "truth/angle" in results:
+        tables.append(analysis_table(results))
+    if results.cases:
+        tables.append(index_table(results))
+    if "bmodes/done" in results:
+        tables.append(bmode_table(results))
+    return tables
+
+
+def _text(cell: object) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    if not math.isfinite(cell):
+        return "–"
+    if cell and abs(cell) < 0.01:
+        return f"{cell:.2e}" if abs(cell) < 0.001 else f"{cell:.4f}"
+    return f"{cell:.3f}" if abs(cell) < 10 else f"{cell:.2f}"

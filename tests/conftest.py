@@ -1,0 +1,52 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+from helpers import ROOT, SHARED, TINY
+from hypothesis import settings
+
+os.environ["MPIPOL_CACHE"] = str(ROOT / ".pytest_cache" / "mpipol")
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public data, which is not part of the project."""
+    if not SHARED.is_dir():
+        pytest.skip(f"no public data in {SHARED}; set MPIPOL_TEST_DATA")
+    return SHARED
+
+
+@pytest.fixture
+def tiny(tmp_path):
+    """The parameter file of a campaign that takes a fraction of a second for each simulation."""
+    path = tmp_path / "tiny.toml"
+    path.write_text(TINY)
+    return path
+
+
+@pytest.fixture
+def cli(capsys):
+    """Call a command in this process, and get its exit code, output and errors."""
+    import signal
+
+    from mpipol.cli.main import main
+
+    def call(*words):
+        handlers = {s: signal.getsignal(s) for s in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
+        try:
+            code = main([str(word) for word in words])
+        except SystemExit as exit:
+            code = exit.code
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+        return (code, *capsys.readouterr())
+
+    return call

@@ -1,0 +1,56 @@
+"""What several test files share."""
+
+import os
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+SHARED = Path(os.environ.get("MPIPOL_TEST_DATA", ROOT.parent / "shared" / "data"))
+TINY = """
+simulations = 4
+
+[observation]
+nside = 32
+
+[angles.robust]
+bins = 6
+
+[separation]
+nside = 8
+clusters = 3
+sampler = "gaussian"
+"""
+
+
+def datasets(path):
+    """Every dataset of a results file, read with plain h5py."""
+    found = {}
+    with h5py.File(path, "r") as file:
+        file.visititems(
+            lambda name, item: found.update(
+                {name: item[()]} if isinstance(item, h5py.Dataset) else {}
+            )
+        )
+    return found
+
+
+def assert_same_datasets(first, second):
+    a, b = datasets(first), datasets(second)
+    assert a.keys() == b.keys()
+    for name in a:
+        np.testing.assert_array_equal(a[name], b[name], err_msg=name)
+
+
+def rms(values, axis=None):
+    return np.sqrt(np.mean(np.square(values), axis=axis))
+
+
+def campaign(**tables):
+    """The set-up of a campaign with these parameters."""
+    from mpipol.campaign.setup import check_campaign, make_setup
+    from mpipol.params import Params
+
+    params = Params.model_validate(tables)
+    return make_setup(params, check_campaign(params)[0])
