@@ -144,6 +144,7 @@ class Analysis(Table):
     common: bool = False
     prior: bool = False
     birefringence: bool = False
+    iterations: Int | None = None
 
 
 class SeparationParams(Table):

@@ -54,13 +54,13 @@ def deconvolved_bins(spectra: Spectra, edges: Array, fewest_frequencies: int = 1
         inverse *= np.sqrt((2 * np.arange(low, high) + 1) / (high**2 - low**2))[:, None]
         kept.append((low, high))
         matrices.append(np.einsum("li,lij,lj->ij", inverse, spectra.cl[low:high], inverse))
-        noise.append((inverse**2).sum(axis=0) * spectra.noise_cl)
+        noise.append((inverse**2).sum(axis=0))
     if not kept:
         raise InputError("the beams fall too steeply across every bin: use more bins.")
 
-    matrix = np.array(matrices)
+    matrix, noise_cl = np.array(matrices), np.array(noise) * spectra.noise_cl
     variance = diagonal(matrix).reshape(len(kept), 2, -1).mean(axis=1)
     gain = np.divide(1, np.sqrt(variance), out=np.zeros_like(variance), where=variance > 0)
     gains = np.tile(gain, 2)
     matrix = matrix * outer(gains) + diagonal_matrix(1.0 * (gains == 0))
-    return Bins(np.array(kept), matrix, gain, np.array(noise) * gains**2, spectra.coverage)
+    return Bins(np.array(kept), matrix, gain, noise_cl * gains**2, spectra.coverage)

@@ -9,7 +9,7 @@ from mpipol.angles import published
 from mpipol.angles.bins import MODES_PER_CHANNEL
 from mpipol.angles.matrix import FOREGROUND_SEDS, fit_matrix
 from mpipol.angles.prior import AnglePrior, with_prior
-from mpipol.angles.result import AngleFit, Flag, failed_fit
+from mpipol.angles.result import MAX_ITERATIONS, AngleFit, Flag, failed_fit
 from mpipol.arrays import Array
 from mpipol.errors import InputError, suggestion
 from mpipol.instrument import Instrument
@@ -35,12 +35,14 @@ def estimate_angles(
     common: bool = False,
     prior: AnglePrior | None = None,
     birefringence: Theory | None = None,
+    iterations: int | None = None,
 ) -> AngleFit:
     """Each channel's polarization angle, in radians.
 
     `estimator` defaults to `robust`, or to `matrix` below three frequencies. `channels` picks
     channels or telescopes by name; `common` fits one angle for all. To fit cosmic birefringence
-    too, pass the CMB's spectra as `birefringence`.
+    too, pass the CMB's spectra as `birefringence`. `iterations` stops one of the paper's
+    estimators after that many, converged or not.
     """
     if prior is not None and len(prior.mean) != len(spectra.instrument):
         raise InputError("the prior must have an angle for each channel of the spectra.")
@@ -51,7 +53,7 @@ def estimate_angles(
     if lmax > spectra.lmax:
         raise InputError(f"lmax is {lmax}, but the spectra end at ℓ = {spectra.lmax}.")
     estimator, edges, notes = plan_fit(
-        instrument, estimator, lmin, lmax, bins, binning, spectra.coverage.noise
+        instrument, estimator, lmin, lmax, bins, binning, iterations, spectra.coverage.noise
     )
 
     try:
@@ -64,7 +66,9 @@ def estimate_angles(
             fit = fit_matrix(spectra, edges, sharing, robust=estimator == "robust")
         else:
             smoothed = binning == "smooth"
-            fit = published.fit_published(spectra, estimator, edges, sharing, smoothed=smoothed)
+            fit = published.fit_published(
+                spectra, estimator, edges, sharing, smoothed=smoothed, iterations=iterations
+            )
     except np.linalg.LinAlgError:
         fit = failed_fit(estimator, instrument.names, Flag.SINGULAR)
     fit = fit.noting(*notes)
@@ -92,6 +96,7 @@ def plan_fit(
     lmax: int,
     bins: int,
     binning: str,
+    iterations: int | None = None,
     sky_fraction: float = 1.0,
 ) -> tuple[str, Array, list[str]]:
     """The estimator, its bin edges and notes on both; or a refusal, before any work is done."""
@@ -106,10 +111,14 @@ def plan_fit(
         edges = np.arange(lmin, lmax + 2)
 
     if estimator in ("matrix", "robust"):
+        if iterations is not None:
+            raise InputError(f"`{estimator}` always runs until it converges: drop `iterations`.")
         if binning == "smooth":
             raise InputError(f"`{estimator}` needs independent bins: it takes no smoothed spectra.")
         fewest = MODES_PER_CHANNEL * (len(instrument) + 1) / sky_fraction
     else:
+        if iterations is not None and not 1 <= iterations <= MAX_ITERATIONS:
+            raise InputError(f"iterations must be from 1 to {MAX_ITERATIONS}, not {iterations}.")
         fewest = published.fewest_modes(estimator, len(instrument))
         if unbinned and 2 * lmin + 1 < fewest:
             raise InputError(

@@ -27,9 +27,19 @@ def fewest_modes(estimator: str, channels: int) -> float:
 
 
 def fit_published(
-    spectra: Spectra, estimator: str, edges: Array, sharing: Array, *, smoothed: bool = False
+    spectra: Spectra,
+    estimator: str,
+    edges: Array,
+    sharing: Array,
+    *,
+    smoothed: bool = False,
+    iterations: int | None = None,
 ) -> AngleFit:
-    """Angles from the bins `edges`; `sharing` [channel, angle] ties channels together."""
+    """Angles from the bins `edges`; `sharing` [channel, angle] ties channels together.
+
+    Under bright foregrounds `cross` and `total` drift instead of converging, and are flagged.
+    With `iterations` the fit stops there and is reported as it stands, as in the paper.
+    """
     cl = spectra.cl[: edges[-1]]
     if smoothed:  # by boxes of 5 and then 10 multipoles
         cl = cl.copy()
@@ -43,7 +53,7 @@ def fit_published(
     noise, batch = np.diag(spectra.noise_cl)[None], max(1, _CACHED_ELEMENTS // len(i) ** 2)
 
     history, converged = [np.zeros(len(sharing))], False
-    while not converged and len(history) <= MAX_ITERATIONS:
+    while not converged and len(history) <= (iterations or MAX_ITERATIONS):
         full_sky = partial(residual_covariance, angles=history[-1], estimator=estimator)
         normal = np.zeros((system.shape[-1],) * 2)
         for start in range(0, len(modes), batch):
@@ -65,8 +75,10 @@ def fit_published(
     fit = AngleFit(estimator, names, angle, covariance, float(chi2), dof, np.array(history))
     if np.any(np.abs(np.tan(4 * angle) / 4 - angle) > 0.5 * sigma):
         fit = fit.noting("The small-angle approximation shifts an angle by more than 0.5σ.")
+    if iterations and not converged:
+        fit = fit.noting(f"Stopped after {iterations} iteration(s), as asked, before converging.")
     large = np.abs(angle).max() > _SMALL_ANGLES
-    return fit.checked(converged).flagged(Flag.BEYOND_SMALL_ANGLES, large)
+    return fit.checked(converged or bool(iterations)).flagged(Flag.BEYOND_SMALL_ANGLES, large)
 
 
 def pairs(estimator: str, channels: int) -> tuple[Array, Array]:

@@ -61,11 +61,14 @@ def check_campaign(params: Params) -> tuple[Instrument, list[str]]:
         try:
             subset = instrument.subset(instrument.select(each.channels))
             estimator, _, remarks = plan_fit(
-                subset, each.estimator, each.lmin, each.lmax, each.bins, each.binning
-            )
+                subset, each.estimator, each.lmin, each.lmax, each.bins, each.binning,
+                each.iterations,
+            )  # fmt: skip
         except InputError as error:
             raise InputError(f"angles.{name}: {error}") from None
         params.angles[name] = each.model_copy(update={"estimator": estimator})
+        if each.iterations:
+            remarks.append(f"Reported after {each.iterations} iteration(s), converged or not.")
         notes += [f"{name}: {remark}" for remark in remarks]
     if separation := params.separation:
         check_instrument(instrument)
