@@ -32,8 +32,17 @@ class Recovery:
             return self.residual / self.sigma
 
     @property
+    def count(self) -> Array:
+        """The number of simulations in which each parameter was measured."""
+        return np.isfinite(self.estimate).sum(axis=0)
+
+    @property
     def bias(self) -> Array:
         return mean(self.residual, 0)
+
+    @property
+    def bias_error(self) -> Array:
+        return self.scatter / np.sqrt(self.count)
 
     @property
     def scatter(self) -> Array:

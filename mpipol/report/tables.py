@@ -1,11 +1,14 @@
 """The tables of a results file, once for the terminal, the page and the CSV files."""
 
+import csv
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+from mpipol.arrays import Array
 from mpipol.files.store import Results
 from mpipol.report import summary
 from mpipol.sky.seds import INDEX_NAMES
@@ -22,6 +25,12 @@ class Table:
         """The rows as text."""
         return [[_text(cell) for cell in row] for row in self.rows]
 
+    def write_csv(self, path: Path) -> None:
+        """Numbers in full. Text is quoted, and never a formula to a spreadsheet."""
+        with path.open("w", newline="", encoding="utf-8-sig") as file:
+            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+            writer.writerows(map(_inert, row) for row in (self.header, *self.rows))
+
 
 def main_analysis(results: Results) -> str:
     """The analysis that de-rotates, or else the first `robust` one, or else the first."""
@@ -29,6 +38,34 @@ def main_analysis(results: Results) -> str:
     robust = [name for name in results.analyses if settings[name]["estimator"] == "robust"]
     chosen = (results.parameters.get("separation") or {}).get("angles")
     return chosen or [*robust, *results.analyses][0]
+
+
+def requirements(results: Results) -> Array:
+    """Each channel's, in arcmin; NaN where the channel table gives none."""
+    return np.where((need := results["channels/requirement"]) > 0, need, np.nan)
+
+
+def meets_requirement(fit: summary.Recovery, need: Array) -> Array:
+    """Where both the error bar and the rms of estimate − truth, if known, are within `need`."""
+    return np.fmax(fit.mean_sigma, summary.rms(fit.residual, 0)) <= need
+
+
+def precision_table(results: Results, analysis: str) -> Table:
+    """Each channel's precision and bias beside its requirement."""
+    fit, need = summary.angle_recovery(results, analysis), requirements(results)
+    columns = {"channel": results["channels/name"], "GHz": results["channels/frequency"]}
+    if "truth/angle" in results:
+        columns |= {"σ": fit.mean_sigma, "scatter": fit.scatter}
+        columns |= {"bias": fit.bias, "bias error": fit.bias_error}
+        columns |= {"rms error": summary.rms(fit.residual, 0)}
+    else:
+        columns |= {"angle": fit.estimate[0], "σ": fit.sigma[0]}
+    met = np.where(meets_requirement(fit, need), "yes", "no")
+    columns |= {"requirement": need, "met": np.where(np.isnan(need), "–", met)}
+    if "truth/angle" in results:
+        columns |= {"pull rms": summary.rms(fit.pulls, 0), "fits": fit.count}
+    rows = _rows(columns, results[f"angles/{analysis}/used"])
+    return Table(f"precision_{analysis}", f"Precision of {analysis}, in arcmin", [*columns], rows)
 
 
 def angle_table(results: Results, analysis: str) -> Table:
@@ -42,14 +79,11 @@ def angle_table(results: Results, analysis: str) -> Table:
     columns |= {"recovered": fit.estimate[0], "σ": fit.sigma[0]}
     if "truth/angle" in results:
         columns |= {"bias": fit.bias, "scatter": fit.scatter, "pull rms": summary.rms(fit.pulls, 0)}
-        columns["requirement"] = np.where(
-            (need := results["channels/requirement"]) > 0, need, np.nan
-        )
+        columns["requirement"] = requirements(results)
     if "joint" in results.cases and "truth/angle" not in results:
         joint = summary.joint_recovery(results)
         columns |= {"joint": joint.estimate[0], "joint σ": joint.sigma[0]}
-    rows = list(zip(*(column[used].tolist() for column in columns.values()), strict=True))
-    return Table(f"angles_{analysis}", title, list(columns), rows)
+    return Table(f"angles_{analysis}", title, list(columns), _rows(columns, used))
 
 
 def analysis_table(results: Results) -> Table:
@@ -108,6 +142,15 @@ def summary_tables(results: Results) -> list[Table]:
     if "bmodes/done" in results:
         tables.append(bmode_table(results))
     return tables
+
+
+def _rows(columns: dict[str, Array], used: Array) -> list[tuple[object, ...]]:
+    return list(zip(*(column[used].tolist() for column in columns.values()), strict=True))
+
+
+def _inert(cell: object) -> object:
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell
 
 
 def _text(cell: object) -> str:

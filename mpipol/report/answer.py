@@ -1,0 +1,125 @@
+"""The opening of the report: precision, trust in the error bars, and the shift in r."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.report import summary, trust
+from mpipol.report.runs import Run, Source
+from mpipol.report.tables import meets_requirement, requirements
+
+_MOST_NAMED = 6
+_CORRECTIONS = {"rotated": "left in", "derotated": "de-rotated", "joint": "fitted jointly"}
+
+
+@dataclass(frozen=True)
+class Finding:
+    question: str
+    headline: str
+    detail: str
+    state: str = "open"  # or "good" or "bad"
+
+
+def findings(run: Run) -> list[Finding]:
+    return [
+        Finding("Are the angles precise enough?", *_precision(run)),
+        Finding("Can the error bars be trusted?", *_error_bars(run)),
+        Finding("How far does r move?", *_tensor(run.source)),
+    ]
+
+
+def _precision(run: Run) -> tuple[str, str, str]:
+    fit, need = run.fit, requirements(run.source.results)
+    if not fit.count.any():
+        return "No measurement", "Every fit was flagged.", "bad"
+    low, high = np.nanmin(fit.mean_sigma), np.nanmax(fit.mean_sigma)
+    span = f"{low:.3g}′" if f"{low:.3g}" == f"{high:.3g}" else f"{low:.3g}′ to {high:.3g}′"
+    words = _bias(run)
+    if run.flagged:
+        words.append(f"{run.flagged} of {run.source.count} fits were flagged.")
+    if (lost := run["used"] & (fit.count == 0)).any():
+        words.append(f"Never measured: {_names(run, lost)}.")
+    judged = run["used"] & np.isfinite(need)
+    if not judged.any():
+        return f"σ = {span}", " ".join(["The channel table has no requirements.", *words]), "open"
+    missed = judged & ~meets_requirement(fit, need)
+    if missed.any():
+        words.insert(0, f"Not met: {_names(run, missed)}.")
+    headline = f"{(judged & ~missed).sum()} of {judged.sum()} channels meet their requirement"
+    state = "bad" if missed.any() else "open" if run.flagged else "good"
+    return headline, " ".join([f"The error bars are {span}.", *words]), state
+
+
+def _bias(run: Run) -> list[str]:
+    fit = run.fit
+    if not np.isfinite(fit.bias_error).any():
+        return ["Measuring a bias takes two simulations or more."]
+    biased = trust.biased_channels(fit)
+    largest = f"The largest bias is {fit.worst_bias:.2f}σ"
+    if biased.any():
+        return [f"{largest}; beyond chance: {_names(run, biased)}."]
+    return [f"{largest}, and none is beyond chance."]
+
+
+def _error_bars(run: Run) -> tuple[str, str, str]:
+    test = trust.judge(run.fit, run["covariance"])
+    if test.verdict == "not tested":
+        cause = "Every fit was flagged." if run.source.simulated else "The true angles are unknown."
+        return "Not tested", cause, "open"
+    detail = (
+        f"The pulls, (estimate − truth) / σ, have an rms of {test.pull_rms:.2f}. Right error bars "
+        f"would give 1 ± {test.error:.2f}, for this many simulations of correlated channels."
+    )
+    if test.outliers:
+        detail += f" Beyond chance on their own: {_names(run, np.array(test.outliers))}."
+    if test.verdict == "consistent":
+        return "Yes: they match the simulations", detail, "good"
+    if test.verdict == "too few simulations":
+        return "Too few simulations to tell", detail, "open"
+    return f"No: they are {test.verdict}", detail, "bad"
+
+
+def _tensor(source: Source) -> tuple[str, str, str]:
+    results = source.results
+    if not results.cases:
+        return "Not computed", "It takes a [separation] table, then mpipol bmodes.", "open"
+    if "bmodes/done" not in results:
+        return "Not computed yet", f"Run mpipol bmodes on {source.label}.", "open"
+    cases = {case: summary.bmode_summary(results, case) for case in results.cases}
+    counts = {case: np.isfinite(results[f"bmodes/{case}/r"]).sum() for case in cases}
+    if "unrotated" not in cases or len(cases) == 1:
+        values = [f"{case}: r = {_number(b.r, b.r_sigma)}" for case, b in cases.items()]
+        cause = "A shift takes the simulated case unrotated and one other."
+        return "No shift to measure", f"{cause} With the σ of one sky, {'; '.join(values)}.", "open"
+    sigma = cases.pop("unrotated").r_sigma
+    best = "derotated" if "derotated" in cases else list(cases)[-1]
+    shifts = [
+        f"{_CORRECTIONS[case]}, {_number(b.shift, b.shift_error)}"
+        + (
+            f" ({counts[case]} of {source.count} simulations)"
+            if counts[case] < source.count
+            else ""
+        )
+        for case, b in cases.items()
+    ]
+    detail = (
+        f"The mean shift from the same sky with no miscalibration, with the angles "
+        f"{'; '.join(shifts)}. One sky gives σ(r) = {_number(sigma)}."
+    )
+    if math.isnan(cases[best].shift):
+        return f"No fit with the angles {_CORRECTIONS[best]}", detail, "bad"
+    return f"By {_number(cases[best].shift)}, with the angles {_CORRECTIONS[best]}", detail, "open"
+
+
+def _number(value: float, error: float = math.nan) -> str:
+    if math.isnan(value):
+        return "no fit"
+    return f"{value:.1e}" if math.isnan(error) else f"{value:.1e} ± {error:.1e}"
+
+
+def _names(run: Run, chosen: Array) -> str:
+    names = run.source.channels[chosen].tolist()
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more

@@ -1,0 +1,194 @@
+"""Which figures and tables a report has. Sources come with the most complete first.
+
+A figure that several files could give for one sky is drawn once, from the most complete.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpipol.report import channels, errors, summary, trust
+from mpipol.report.bmodes import bb_plot, r_plot
+from mpipol.report.estimators import ESTIMATORS, estimator_plot
+from mpipol.report.maps import map_plot
+from mpipol.report.runs import Run, Source, distinct, estimators, grouped, nearest, scans, sky_title
+from mpipol.report.style import Plot
+from mpipol.report.summary import Recovery
+from mpipol.report.tables import Table, requirements
+
+_SCANS: dict[tuple[str, ...], tuple[str, Callable[[Run], str]]] = {
+    ("lmax",): ("The highest multipole", lambda run: run.ell_range),
+    ("lmin",): ("The lowest multipole", lambda run: run.ell_range),
+    ("binning", "bins"): ("Raw, smoothed and binned spectra", lambda run: run.binning),
+}
+_MEAN_ERROR = "An angle in the legend is the rms error's geometric mean over the channels."
+
+
+def answer_plots(sources: Sequence[Source]) -> Iterator[Plot]:
+    for run in sources[0].runs[:1]:
+        if run.fit.count.any():
+            source = run.source
+            figure = channels.precision_figure(
+                run.fit, source.channels, requirements(source.results)
+            )
+            caption = "A channel meets its requirement if both σ and the rms error are within it."
+            yield _from(Plot("precision", "Precision", caption, figure), sources, source)
+    for source in sources:
+        if source.runs and not source.simulated:
+            fits = {f"spectra ({run.estimator})": run.fit for run in source.runs}
+            if "joint" in source.results.cases:
+                fits["joint separation"] = summary.joint_recovery(source.results)
+            figure = channels.measured_figure(fits, source.channels)
+            caption = "Each angle is the channel's own plus any cosmic birefringence."
+            yield _from(Plot("angles", "Measured angles", caption, figure), sources, source)
+
+
+def estimator_plots(sources: Sequence[Source]) -> Iterator[Plot]:
+    skies = {
+        sky_title(group[0], sources): sorted(
+            estimators(group), key=lambda run: ESTIMATORS.index(run.estimator)
+        )
+        for group in grouped(_campaigns(sources), lambda source: source.sky)
+    }
+    if sum(map(len, skies.values())) > 1:
+        yield estimator_plot(skies)
+    for title, runs in skies.items():
+        if len(runs) > 1:
+            looks = [ESTIMATORS.index(run.estimator) for run in runs]
+            series = {run.estimator: run for run in runs}
+            plot = _comparison("sky", f"Each channel on {title}", series, sources, looks)
+            yield replace(plot, folded=len(skies) > 1)
+
+
+def error_plots(sources: Sequence[Source]) -> Iterator[Plot]:
+    """The tests of the opening analysis, and beside it those of the paper's choice, `auto`."""
+    runs = sources[0].runs[:1]
+    if runs and runs[0].estimator != "auto":
+        same_sky = [run for each in sources if each.sky == sources[0].sky for run in each.runs]
+        if published := [run for run in same_sky if run.estimator == "auto"]:
+            runs.append(nearest(published, runs[0]))
+    if not (runs := [run for run in runs if run.fit.count.any()]):
+        return
+    plots = [errors.convergence_plot(runs)]
+    if sources[0].simulated:
+        series = {run.estimator: run for run in runs}
+        looks = [ESTIMATORS.index(name) for name in series]
+        yield _comparison("fisher", "Fisher against simulated errors", series, sources, looks)
+        plots.insert(0, errors.pull_plot(runs))
+    yield from (_from(plot, sources, *runs) for plot in plots)
+    for run in runs:
+        if np.count_nonzero(run.fit.count) > 1:
+            plot = _from(errors.triangle_plot(run), sources, run)
+            yield replace(plot, folded=run is not runs[0])
+
+
+def scan_plots(sources: Sequence[Source]) -> Iterator[Plot]:
+    for keys, (title, label) in _SCANS.items():
+        found = [runs for source in _campaigns(sources) for runs in scans(source, *keys)]
+        for runs in distinct(found, _signature):
+            if len(series := {label(run): run for run in runs}) > 1:
+                yield _comparison(keys[0], title, series, sources)
+    found = []
+    for source in _campaigns(sources):
+        subsets = [run for run in source.runs if not run.uses_all_channels]
+        whole = [run for run in source.runs if run.uses_all_channels]
+        for runs in grouped(subsets, lambda run: run.estimator):
+            found.append([nearest(whole, runs[0]), *runs] if whole else runs)
+    for runs in distinct(found, _signature):
+        series = {f"{_subset(run)}, {run.ell_range}": run for run in runs}
+        if len(series) < len(runs):
+            series = {f"{_subset(run)} ({run.name})": run for run in runs}
+        yield _comparison("telescopes", "Telescope by telescope", series, sources)
+
+
+def separation_plots(sources: Sequence[Source]) -> Iterator[Plot]:
+    def set_up(source: Source) -> tuple[object, str]:
+        return source.sky, str(source.results.parameters["separation"])
+
+    for source in distinct((each for each in sources if "bmodes/done" in each.results), set_up):
+        yield from (_from(draw(source.results), sources, source) for draw in (bb_plot, r_plot))
+    joint = [source for source in _campaigns(sources) if "joint" in source.results.cases]
+    for source in distinct(joint, set_up):
+        method = source.results.parameters["separation"]["method"]
+        title = f"Approach 2 against the spectral angles: the {method} fit"
+        figure = channels.comparison_figure(_joint_series(source), source.channels)
+        plot = Plot(f"joint_{method}", title, f"{channels.COMPARISON} {_MEAN_ERROR}", figure)
+        yield _from(plot, sources, source)
+
+
+def map_plots(sources: Sequence[Source]) -> Iterator[Plot]:
+    chosen = [sources[0], *(source for source in sources if source.results.cases)]
+    for source in distinct(chosen, lambda source: source.sky):
+        if plot := map_plot(source.results):
+            yield replace(_from(plot, sources, source), folded=source is not sources[0])
+
+
+def overview_table(sources: Sequence[Source]) -> Table:
+    """Every analysis of every campaign, with the verdict on its error bars."""
+    rows = []
+    for run in (run for source in _campaigns(sources) for run in source.runs):
+        fit, test = run.fit, trust.judge(run.fit, run["covariance"])
+        names = run.source.label, run.name, run.description
+        numbers = fit.error, fit.worst_bias, test.pull_rms, test.error
+        rows.append((*names, *numbers, test.verdict, run.source.count, run.flagged))
+    header = ["file", "analysis", "settings", "error (arcmin)", "worst bias (σ)", "pull rms", "±"]
+    header += ["error bars", "simulations", "flagged"]
+    return Table(
+        "analyses", "All analyses: the error is the channels' geometric mean", header, rows
+    )
+
+
+def _campaigns(sources: Sequence[Source]) -> list[Source]:
+    return [source for source in sources if source.simulated and source.count]
+
+
+def _signature(runs: Sequence[Run]) -> tuple[object, ...]:
+    return runs[0].source.sky, *(run.settings_besides() for run in runs)
+
+
+def _subset(run: Run) -> str:
+    if run.uses_all_channels:
+        return "all channels"
+    telescope, used = run.source.results["channels/telescope"], run["used"]
+    names = list(dict.fromkeys(telescope[used].tolist()))
+    whole = all(names) and np.array_equal(np.isin(telescope, names), used)
+    return f"only {' + '.join(names)}" if whole else f"{used.sum()} channels"
+
+
+def _joint_series(source: Source) -> dict[str, Recovery]:
+    results = source.results
+    joint, prior = summary.joint_recovery(results), results.parameters["separation"]["prior"]
+    series = {f"spectra ({run.estimator})": run.fit for run in source.runs if run.name == prior}
+    if "separation/joint/angle_history" not in results:
+        return series | {"joint": joint}
+    history = results["separation/joint/angle_history"]
+    last = history.shape[1] - 1
+    for step in np.unique(np.geomspace(1, last, 4).round().astype(int))[:-1]:
+        series[f"iteration {step}"] = Recovery(history[:, step], joint.truth, joint.sigma * np.nan)
+    return series | {f"iteration {last}": joint}
+
+
+def _comparison(
+    name: str,
+    title: str,
+    series: dict[str, Run],
+    sources: Sequence[Source],
+    looks: list[int] | None = None,
+) -> Plot:
+    runs = list(series.values())
+    fits = {label: run.fit for label, run in series.items()}
+    figure = channels.comparison_figure(fits, runs[0].source.channels, looks)
+    return _from(Plot(name, title, f"{channels.COMPARISON} {_MEAN_ERROR}", figure), sources, *runs)
+
+
+def _from(plot: Plot, sources: Sequence[Source], *origins: Run | Source) -> Plot:
+    """The plot, with where its numbers come from. The origins share a sky."""
+    files = [each.source if isinstance(each, Run) else each for each in origins]
+    parts = []
+    for source in dict.fromkeys(files):
+        runs = [each for each in origins if isinstance(each, Run) and each.source is source]
+        names = "; ".join(f"{run.name}: {run.description}" for run in runs)
+        count = f", {source.count} simulation(s)" if source.simulated else ""
+        parts.append(f"{source.label}{count}" + (f" ({names})" if names else ""))
+    return replace(plot, origin=f"{sky_title(files[0], sources)}. From {' and '.join(parts)}.")
