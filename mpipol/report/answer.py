@@ -11,6 +11,7 @@ from mpipol.report.runs import Run, Source
 from mpipol.report.tables import meets_requirement, requirements
 
 _MOST_NAMED = 6
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _CORRECTIONS = {"rotated": "left in", "derotated": "de-rotated", "joint": "fitted jointly"}
 
 
@@ -88,35 +89,36 @@ def _tensor(source: Source) -> tuple[str, str, str]:
     if "bmodes/done" not in results:
         return "Not computed yet", f"Run mpipol bmodes on {source.label}.", "open"
     cases = {case: summary.bmode_summary(results, case) for case in results.cases}
-    counts = {case: np.isfinite(results[f"bmodes/{case}/r"]).sum() for case in cases}
+    counts = {case: int(np.isfinite(results[f"bmodes/{case}/r"]).sum()) for case in cases}
     if "unrotated" not in cases or len(cases) == 1:
         values = [f"{case}: r = {_number(b.r, b.r_sigma)}" for case, b in cases.items()]
         cause = "A shift takes the simulated case unrotated and one other."
         return "No shift to measure", f"{cause} With the σ of one sky, {'; '.join(values)}.", "open"
     sigma = cases.pop("unrotated").r_sigma
-    best = "derotated" if "derotated" in cases else list(cases)[-1]
-    shifts = [
-        f"{_CORRECTIONS[case]}, {_number(b.shift, b.shift_error)}"
-        + (
-            f" ({counts[case]} of {source.count} simulations)"
-            if counts[case] < source.count
-            else ""
-        )
-        for case, b in cases.items()
-    ]
-    detail = (
-        f"The mean shift from the same sky with no miscalibration, with the angles "
-        f"{'; '.join(shifts)}. One sky gives σ(r) = {_number(sigma)}."
-    )
+    best = summary.best_case(results)
+    lines = ["The mean shift from the same sky with no miscalibration, if the angles are"]
+    for case, b in cases.items():
+        part = f" ({counts[case]} of {source.count} simulations)" * (counts[case] < source.count)
+        lines.append(f"{_CORRECTIONS[case]}: {_number(b.shift, b.shift_error)}{part}")
+    detail = "\n".join([*lines, f"One sky gives σ(r) = {_number(sigma)}."])
     if math.isnan(cases[best].shift):
         return f"No fit with the angles {_CORRECTIONS[best]}", detail, "bad"
-    return f"By {_number(cases[best].shift)}, with the angles {_CORRECTIONS[best]}", detail, "open"
+    shift = _number(cases[best].shift, cases[best].shift_error)
+    return f"By {shift}, with the angles {_CORRECTIONS[best]}", detail, "open"
 
 
 def _number(value: float, error: float = math.nan) -> str:
-    if math.isnan(value):
+    """As (1.2 ± 0.3) × 10⁻⁴, with spaces that do not break."""
+    if not math.isfinite(value):
         return "no fit"
-    return f"{value:.1e}" if math.isnan(error) else f"{value:.1e} ± {error:.1e}"
+    power = int(f"{np.fmax(abs(value), error):.1e}".partition("e")[2] or 0)
+    digits = 2 if error < 0.1 * 10.0**power else 1
+    text = f"{value / 10.0**power:z.{digits}f}".replace("-", "−")
+    if not math.isnan(error):
+        text = f"({text} ± {error / 10.0**power:.{digits}f})"
+    if power:
+        text += f" × 10{str(power).translate(_SUPERSCRIPTS)}"
+    return text.replace(" ", "\N{NO-BREAK SPACE}")
 
 
 def _names(run: Run, chosen: Array) -> str:

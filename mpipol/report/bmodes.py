@@ -16,10 +16,8 @@ def bb_plot(results: Results) -> Plot:
     panels = figure.subplots(1 + bool(shifted), sharex=True, squeeze=False)[:, 0]
     top, bottom = panels[0], panels[-1]
     r = results.parameters.get("sky", {}).get("r", 0.0)
-    theory, sigma = (
-        results["bmodes/theory"][1],
-        np.sqrt(np.diag(results["bmodes/covariance"][1, :, 1])),
-    )
+    theory = results["bmodes/theory"][1]
+    sigma = np.sqrt(np.diag(results["bmodes/covariance"][1, :, 1]))
     top.plot(ell, theory, color="0.5", label=f"theory, lensed, r = {r:g}")
     means = []
     for i, case in enumerate(results.cases):
@@ -67,6 +65,8 @@ def r_plot(results: Results) -> Plot:
         axes.set_xticks(range(len(cases)), cases)
         axes.set_xlim(-0.6, len(cases) - 0.4)
         axes.grid(axis="y")
+    sigmas = np.array([summary.bmode_summary(results, case).r_sigma for case in results.cases])
+    style.signed_log_scale(panels[0], np.fmin.reduce(sigmas, keepdims=True))
     panels[0].set_ylabel("tensor-to-scalar ratio r")
     caption = "Filled: each map's best r. Open: their mean, with the error σ(r) of one sky."
     if "truth/angle" in results:

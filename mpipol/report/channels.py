@@ -23,6 +23,13 @@ def draw_requirement(axes: Axes, need: Array) -> None:
         axes.hlines(need, x - 0.45, x + 0.45, color="k", lw=1.6, label="requirement")
 
 
+def draw_chance(axes: Axes, samples: int) -> None:
+    """The band that holds the rms of so many unit Gaussians 95% of the time."""
+    low, high = trust.rms_range(samples, 0.05)
+    axes.axhspan(float(low), float(high), color="0.5", alpha=0.2, lw=0)
+    axes.axhline(1, color="0.4", lw=0.8, zorder=1)
+
+
 def precision_figure(fit: Recovery, names: Array, need: Array) -> Figure:
     """Error bars, scatter and bias under the requirements."""
     figure = style.new_figure(4.2)
@@ -71,9 +78,7 @@ def comparison_figure(
         middle.plot(x, fit.scatter, mfc="none", **look | {"ms": 1.3 * size})
         bottom.plot(x, rms(fit.pulls, 0), **look)
     fewest = min((fit.count.max() for fit in fits.values() if fit.count.any()), default=1)
-    low, high = trust.rms_range(fewest, 0.05)
-    bottom.axhspan(float(low), float(high), color="0.5", alpha=0.2, lw=0)
-    bottom.axhline(1, color="0.4", lw=0.8, zorder=1)
+    draw_chance(bottom, fewest)
     style.signed_log_scale(top, np.array([fit.bias for fit in fits.values()]))
     style.log_scale(middle)
     style.log_scale(bottom)

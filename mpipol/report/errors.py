@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mpipol.arrays import Array, outer
 from mpipol.report import style, summary, trust
+from mpipol.report.channels import draw_chance
 from mpipol.report.runs import Run
 from mpipol.report.style import Plot
 
@@ -21,7 +22,10 @@ _CELL = 8  # its width in σ
 
 def convergence_plot(runs: Sequence[Run]) -> Plot:
     figure = style.new_figure(0.3 + 3 * len(runs))
-    for run, (left, right) in zip(runs, figure.subplots(len(runs), 2, squeeze=False), strict=True):
+    rows = figure.subplots(
+        len(runs), 2, squeeze=False, gridspec_kw={"wspace": 0.08, "hspace": 0.08}
+    )
+    for run, (left, right) in zip(runs, rows, strict=True):
         fit, frequency = run.fit, run.source.results["channels/frequency"]
         history = run["history"][:, : max(1, run["iterations"].max()) + 1]
         first = np.isfinite(fit.estimate).any(axis=1).argmax()
@@ -53,25 +57,51 @@ def convergence_plot(runs: Sequence[Run]) -> Plot:
     return Plot("convergence", "Convergence by iteration", caption, figure)
 
 
+def fisher_plot(runs: Sequence[Run]) -> Plot:
+    figure, names = style.new_figure(5.4), runs[0].source.channels
+    top, bottom = figure.subplots(2, height_ratios=[3, 2])
+    for i, run in enumerate(runs):
+        fit, x = run.fit, np.arange(len(names)) + style.dodge(i, len(runs))
+        look = style.estimator_look(run.estimator) | {"ls": ""}
+        top.plot(x, fit.mean_sigma, ms=4, label=f"{run.estimator}: Fisher σ", **look)
+        top.plot(x, fit.scatter, ms=7, mfc="none", label=f"{run.estimator}: scatter", **look)
+        bottom.plot(x, fit.scatter / fit.mean_sigma, **look)
+    draw_chance(bottom, min(run.fit.count.max() for run in runs) - 1)
+    for axes, label in ((top, "error (arcmin)"), (bottom, "scatter / σ")):
+        style.log_scale(axes)
+        style.channel_axis(axes, names, labelled=axes is bottom)
+        axes.set_ylabel(label)
+    figure.align_ylabels()
+    figure.legend(loc="outside upper center", ncols=4)
+    caption = (
+        "The mean Fisher error beside the scatter over the simulations, which leaves out any bias. "
+        "Right error bars keep their ratio in the grey band 95% of the time."
+    )
+    return Plot("fisher", "Fisher against simulated errors", caption, figure)
+
+
 def pull_plot(runs: Sequence[Run]) -> Plot:
     figure = style.new_figure(3.6)
-    edges, x = np.linspace(-_PULL_RANGE, _PULL_RANGE, 41), np.linspace(-1, 1, 201) * _PULL_RANGE
     for run, axes in zip(runs, figure.subplots(1, len(runs), squeeze=False)[0], strict=True):
         fit, test = run.fit, trust.judge(run.fit, run["covariance"])
+        limit = max(_PULL_RANGE, np.nanpercentile(np.abs(fit.pulls), 99))
+        edges, x = np.linspace(-limit, limit, 41), np.linspace(-_PULL_RANGE, _PULL_RANGE, 201)
         looks = {
             "Fisher σ": (fit.pulls, {"fill": True, "color": style.BLUE, "alpha": 0.45}),
             "scatter": (fit.residual / fit.scatter, {"color": style.VERMILION, "lw": 1.4}),
         }
         for label, (pulls, look) in looks.items():
-            if len(pulls := pulls[np.isfinite(pulls)].clip(-_PULL_RANGE, _PULL_RANGE)):
+            if len(pulls := pulls[np.isfinite(pulls)].clip(-limit, limit)):
                 density = np.histogram(pulls, edges, density=True)[0]
-                axes.stairs(density, edges, label=f"over {label}", **look)
+                axes.stairs(density, edges, label=f"in units of the {label}", **look)
         axes.plot(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), "k--", label="unit Gaussian")
-        axes.set_title(f"{run.estimator}: pull rms {test.pull_rms:.2f} ± {test.error:.2f}")
+        axes.set_title(
+            f"{run.estimator}: pull rms {test.pull_rms:.2f} (expected 1 ± {test.error:.2f})"
+        )
         axes.set(xlabel="estimate − truth (σ)", ylabel="density (1 / σ)")
-        axes.legend(loc="upper left", fontsize=9)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     caption = (
-        f"All channels of all simulations. Pulls beyond ±{_PULL_RANGE} are counted in the last "
+        "All channels of all simulations. Pulls beyond the axis are counted in the last "
         "bins. The channels are correlated, so the bins vary more than their counts suggest."
     )
     return Plot("pulls", "Pulls", caption, figure)

@@ -10,11 +10,9 @@ from matplotlib.lines import Line2D
 from mpipol.report import style, summary
 from mpipol.report.channels import draw_requirement
 from mpipol.report.runs import Run, distinct
-from mpipol.report.style import Plot
+from mpipol.report.style import ESTIMATORS, Plot
 from mpipol.report.tables import requirements
 
-# In the order of their colours and markers.
-ESTIMATORS = ("robust", "auto", "cross", "total", "matrix")
 _OURS = ("robust", "matrix")
 
 
@@ -81,7 +79,7 @@ def _by_sky(panels: Sequence[Axes], skies: Mapping[str, Sequence[Run]]) -> None:
 
 
 def _mark(axes: Axes, x: object, y: object, run: Run) -> None:
-    look = style.look(ESTIMATORS.index(run.estimator))
+    look = style.estimator_look(run.estimator)
     look |= {"mfc": "none"} if run.flagged else {}
     axes.plot(
         np.asarray(x), np.asarray(y), ls="", ms=6.5 if run.estimator == "robust" else 4.5, **look

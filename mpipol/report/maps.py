@@ -16,6 +16,7 @@ from mpipol.arrays import Array
 from mpipol.files.store import Results
 from mpipol.report import style
 from mpipol.report.style import Plot
+from mpipol.report.summary import best_case
 
 _COLUMNS = 3
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples give neighbouring clusters distant colours
@@ -78,7 +79,7 @@ def _cmb_panels(results: Results) -> Iterator[_Panel]:
         return
     row, kept = results.rows[_shown(results)], results["separation/cluster"] >= 0
     q = {case: results.row(f"separation/{case}/cmb", row)[0] for case in results.cases}
-    best = _best_case(results)
+    best = best_case(results)
     maps = {f"Recovered CMB: {best}": q[best]}
     if "truth/cmb" in results:
         maps[f"Residual: {best} − true CMB"] = q[best] - results.row("truth/cmb", row)[0]
@@ -91,13 +92,9 @@ def _cmb_panels(results: Results) -> Iterator[_Panel]:
             yield _Panel(title, shown, "Q (µK CMB)", Normalize(-limit, limit), "RdBu_r")
 
 
-def _best_case(results: Results) -> str:
-    return "derotated" if "derotated" in results.cases else results.cases[-1]
-
-
 def _shown(results: Results) -> int:
     """The place, among the finished simulations, of the first whose separation has a fit."""
-    return int(np.isfinite(results[f"separation/{_best_case(results)}/chi2"]).all(axis=1).argmax())
+    return int(np.isfinite(results[f"separation/{best_case(results)}/chi2"]).all(axis=1).argmax())
 
 
 def _draw(figure: Figure, place: tuple[int, int, int], panel: _Panel) -> None:

@@ -17,7 +17,6 @@ from mpipol.files.store import Results
 from mpipol.report import sections, style, tables
 from mpipol.report.answer import findings
 from mpipol.report.runs import Source, distinct, sky_title
-from mpipol.report.summary import flagged_fits
 from mpipol.version import __version__
 
 _SECTIONS = {
@@ -110,7 +109,8 @@ class _Output:
 
 def _contents(sources: Sequence[Source], output: _Output) -> dict[str, Any]:
     """What the template shows. The opening is about the first source."""
-    lead, opening, overview = sources[0], None, sections.overview_table(sources)
+    lead, opening = sources[0], None
+    overview = sections.files_table(sources), sections.overview_table(sources)
     if lead.runs:
         run = lead.runs[0]
         shown = [replace(tables.precision_table(lead.results, run.name), name="precision")]
@@ -120,7 +120,7 @@ def _contents(sources: Sequence[Source], output: _Output) -> dict[str, Any]:
         opening["tables"] = [output.table(table) for table in shown]
     return {
         "opening": opening,
-        "overview": output.table(overview) if overview.rows else None,
+        "overview": [output.table(table) for table in overview if table.rows],
         "files": [_file(source, sources, output) for source in sources],
         "sections": [
             {"id": key, "title": title, "plots": [output.plot(plot) for plot in plots(sources)]}
@@ -135,10 +135,8 @@ def _file(source: Source, sources: Sequence[Source], output: _Output) -> dict[st
     return {
         "label": source.label,
         "sky": sky_title(source, sources),
-        "simulated": source.simulated,
-        "done": source.count,
-        "planned": results.simulations,
-        "flagged": flagged_fits(results),
+        "progress": source.progress,
+        "flagged": source.flagged,
         "notes": results.about["notes"],
         "parameters": json.dumps(results.parameters, indent=2, ensure_ascii=False),
         "versions": results.about["versions"],

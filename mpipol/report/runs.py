@@ -44,6 +44,19 @@ class Source:
         return self.results["channels/name"]
 
     @property
+    def progress(self) -> str:
+        if not self.simulated:
+            return "one set of maps"
+        planned = self.results.simulations
+        return f"{self.count} of {planned} simulations" + " (unfinished)" * (self.count < planned)
+
+    @property
+    def flagged(self) -> str:
+        """The flagged fits in words, or "" if there are none."""
+        counts = summary.flagged_fits(self.results)
+        return "; ".join(f"{name} in {count} of {self.count}" for name, count in counts.items())
+
+    @property
     def completeness(self) -> tuple[int, ...]:
         results = self.results
         return self.count > 0, "bmodes/done" in results, len(results.cases), self.count

@@ -10,10 +10,10 @@ import numpy as np
 
 from mpipol.report import channels, errors, summary, trust
 from mpipol.report.bmodes import bb_plot, r_plot
-from mpipol.report.estimators import ESTIMATORS, estimator_plot
+from mpipol.report.estimators import estimator_plot
 from mpipol.report.maps import map_plot
 from mpipol.report.runs import Run, Source, distinct, estimators, grouped, nearest, scans, sky_title
-from mpipol.report.style import Plot
+from mpipol.report.style import ESTIMATORS, Plot
 from mpipol.report.summary import Recovery
 from mpipol.report.tables import Table, requirements
 
@@ -70,13 +70,11 @@ def error_plots(sources: Sequence[Source]) -> Iterator[Plot]:
             runs.append(nearest(published, runs[0]))
     if not (runs := [run for run in runs if run.fit.count.any()]):
         return
-    plots = [errors.convergence_plot(runs)]
     if sources[0].simulated:
-        series = {run.estimator: run for run in runs}
-        looks = [ESTIMATORS.index(name) for name in series]
-        yield _comparison("fisher", "Fisher against simulated errors", series, sources, looks)
-        plots.insert(0, errors.pull_plot(runs))
-    yield from (_from(plot, sources, *runs) for plot in plots)
+        if repeated := [run for run in runs if run.fit.count.max() > 1]:
+            yield _from(errors.fisher_plot(repeated), sources, *repeated)
+        yield _from(errors.pull_plot(runs), sources, *runs)
+    yield _from(errors.convergence_plot(runs), sources, *runs)
     for run in runs:
         if np.count_nonzero(run.fit.count) > 1:
             plot = _from(errors.triangle_plot(run), sources, run)
@@ -122,6 +120,14 @@ def map_plots(sources: Sequence[Source]) -> Iterator[Plot]:
     for source in distinct(chosen, lambda source: source.sky):
         if plot := map_plot(source.results):
             yield replace(_from(plot, sources, source), folded=source is not sources[0])
+
+
+def files_table(sources: Sequence[Source]) -> Table:
+    rows = [
+        (each.label, each.progress, each.flagged or "none", " ".join(each.results.about["notes"]))
+        for each in sources
+    ]
+    return Table("files", "The files", ["file", "finished", "flagged fits", "notes"], rows)
 
 
 def overview_table(sources: Sequence[Source]) -> Table:

@@ -30,6 +30,7 @@ WIDTH = 10  # inches
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 _COLOURS = (BLUE, VERMILION, GREEN, ORANGE, "#CC79A7", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>P"
+ESTIMATORS = ("robust", "auto", "cross", "total", "matrix")  # in the order of their colours
 _MOST_LABELS = 48
 _LONGEST_LABEL = 20
 
@@ -51,6 +52,10 @@ def new_figure(height: float) -> Figure:
 def look(number: int) -> dict[str, Any]:
     """The colour and the marker of a series."""
     return {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
+
+
+def estimator_look(name: str) -> dict[str, Any]:
+    return look(ESTIMATORS.index(name))
 
 
 def dodge(number: int, count: int) -> float:

@@ -140,6 +140,11 @@ def flagged_fits(results: Results) -> dict[str, int]:
     return {name: count for name, count in counts.items() if count}
 
 
+def best_case(results: Results) -> str:
+    """The case that stands for the corrected sky."""
+    return "derotated" if "derotated" in results.cases else results.cases[-1]
+
+
 def bb_residuals(results: Results, case: str) -> Array:
     """|ΔC_ℓ / C_ℓ| [simulation, band] of BB against `unrotated`; NaN if that case was not run."""
     bb = results[f"bmodes/{case}/bb"]
