@@ -6,7 +6,8 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import suppress
+from typing import Any, NoReturn, TypeVar
 
 from mpipol.campaign.mpi import World, launched
 from mpipol.errors import InputError
@@ -18,7 +19,12 @@ _GRACE = 3.0  # s that a signalled worker gives rank 0 to save and to speak
 
 
 class Stopped(BaseException):
-    """SIGTERM or SIGINT reached rank 0."""
+    """SIGTERM or SIGINT arrived."""
+
+
+def stop(number: int, _: object) -> NoReturn:
+    """A signal's handler that unwinds, so that locks and partial files are removed."""
+    raise Stopped(signal.Signals(number))
 
 
 class Job:
@@ -38,7 +44,7 @@ class Job:
                 return BAD_INPUT
             return report_failure(error)
         for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, self._stop)
+            signal.signal(number, self._stop_worker if self.world.rank else stop)
         try:
             return main(self)
         except (Exception, Stopped) as error:
@@ -73,26 +79,26 @@ class Job:
         import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, so that it is limited too)
         from threadpoolctl import threadpool_limits
 
-        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-        share = max(1, min(cores, (os.cpu_count() or 1) // self.world.ranks_on_node))
-        asked = os.environ.get("OMP_NUM_THREADS", "")
-        ducc0.misc.resize_thread_pool(int(asked) if asked.isdigit() and int(asked) else share)
+        ducc0.misc.resize_thread_pool(threads_asked() or self.world.cores)
         threadpool_limits(1, user_api="blas")
 
     def _wind_down(self, *_: object) -> None:
         self.winding_down = True
 
-    def _stop(self, number: int, _: object) -> None:
-        stopped = Stopped(signal.Signals(number))
-        if self.world.rank == 0:
-            raise stopped
+    def _stop_worker(self, number: int, _: object) -> None:
         time.sleep(_GRACE)
-        self.world.abort(report_failure(stopped))
+        self.world.abort(report_failure(Stopped(signal.Signals(number))))
+
+
+def threads_asked() -> int:
+    """OMP_NUM_THREADS, or 0 if it is not set."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return int(asked) if asked.isdigit() else 0
 
 
 def report_failure(error: BaseException) -> int:
     """Say what went wrong, and return the exit code. Only a bug gets a traceback."""
-    code, message = 1, f"{type(error).__name__}: {error}"
+    code, message, details = 1, f"{type(error).__name__}: {error}", ""
     if isinstance(error, InputError):
         code, message = BAD_INPUT, str(error)
     elif isinstance(error, Stopped | KeyboardInterrupt):
@@ -101,6 +107,7 @@ def report_failure(error: BaseException) -> int:
     elif isinstance(error, OSError) and error.strerror:
         message = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     else:
-        traceback.print_exception(error)
-    print(f"mpipol: error: {message}", file=sys.stderr, flush=True)
+        details = "".join(traceback.format_exception(error))
+    with suppress(OSError):  # the log may be on the disk that is full
+        print(f"{details}mpipol: error: {message}", file=sys.stderr, flush=True)
     return code

@@ -5,7 +5,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
@@ -32,12 +32,17 @@ def launched() -> tuple[int | None, int]:
     return (None if any(name in os.environ for name in _OTHER_LAUNCHERS) else 1), 0
 
 
+def _allowed_cores() -> set[int]:
+    return os.sched_getaffinity(0) if sys.platform == "linux" else set(range(os.cpu_count() or 1))
+
+
 class World:
     """All the ranks of a job."""
 
     def __init__(self) -> None:
         self.rank, self.size, self.ranks_on_node = 0, 1, 1
         self._comm: Any = None
+        self.cores = len(cores := _allowed_cores())  # this rank's share of its node
         self.threads_may_call = True  # whether two threads may call MPI at once
         tasks = launched()[0]
         if tasks == 1:
@@ -61,6 +66,8 @@ class World:
             )
         node = self._comm.Split_type(MPI.COMM_TYPE_SHARED)
         self.ranks_on_node = node.size
+        rivals = sum(bool(cores & theirs) for theirs in node.allgather(cores))
+        self.cores = max(1, len(cores) // rivals)
         node.Free()
         self.threads_may_call = MPI.Query_thread() == MPI.THREAD_MULTIPLE
 
@@ -78,8 +85,8 @@ class World:
 
     def abort(self, code: int) -> NoReturn:
         """End every rank at once."""
-        sys.stdout.flush()
-        sys.stderr.flush()
+        with suppress(OSError):  # a log on a full disk must not leave the other ranks waiting
+            sys.stdout.flush()
         if self.size > 1:
             time.sleep(0.2)  # lets the launcher pass the message on
             self._comm.Abort(code)

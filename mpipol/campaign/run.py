@@ -70,7 +70,9 @@ def _lead(
     submit: Callable | None,
 ) -> int:
     teams = job.world.size // _team_size(params)
-    joins = teams == 1 or (teams <= _MOST_TEAMS_TO_JOIN and job.world.threads_may_call)
+    # A team's leader calls MPI while the executor's thread does.
+    may_join = teams == job.world.size or job.world.threads_may_call
+    joins = teams == 1 or (teams <= _MOST_TEAMS_TO_JOIN and may_join)
     total = params.simulations
     with Writer(path) as writer, Meter(total - len(numbers), total) as meter:
 

@@ -27,6 +27,8 @@ def write_lock(path: Path) -> Iterator[None]:
     path = path.resolve()
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise InputError(f"{path} is read-only, and is untouched.")
     lock = path.with_name(f"{path.name}.lock")
     descriptor = _acquire(path, lock)
     stop = threading.Event()
@@ -37,19 +39,27 @@ def write_lock(path: Path) -> Iterator[None]:
                 os.utime(lock)
 
     try:
-        os.ftruncate(descriptor, 0)
-        os.write(descriptor, f"{os.uname().nodename} {os.getpid()}".encode())
-        os.fsync(descriptor)
+        with writing(path):
+            os.ftruncate(descriptor, 0)
+            os.write(descriptor, f"{os.uname().nodename} {os.getpid()}".encode())
+            os.fsync(descriptor)
         threading.Thread(target=beat, daemon=True).start()
         yield
-    except OSError as error:
-        error.filename = error.filename or str(path)
-        raise
     finally:
         stop.set()
         with suppress(OSError):
             lock.unlink()
         os.close(descriptor)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name `path` in the errors of calls that know only a descriptor, such as a full disk's."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
 
 
 def _acquire(path: Path, lock: Path) -> int:

@@ -21,6 +21,7 @@ import numpy as np
 from mpipol.arrays import Array
 from mpipol.errors import InputError, suggestion
 from mpipol.files.layout import FORMAT_VERSION, describe
+from mpipol.files.lock import writing
 
 Row = dict[str, Any]  # one simulation's part of each dataset that has rows
 _BLOCK_BYTES = 1 << 25  # filled or copied at a time
@@ -36,7 +37,8 @@ class Results(Mapping[str, Array]):
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         if not self.path.is_file():
-            raise InputError(f"{path}: there is no such file.")
+            cause = "it is a folder" if self.path.is_dir() else "there is no such file"
+            raise InputError(f"{path}: {cause}.")
         try:
             self._file = h5py.File(path, "r", locking=False)
             try:
@@ -152,10 +154,7 @@ class Writer:
             }
         if any(offset is None for offset, _, _ in self._places.values()):
             raise InputError(f"{path} has been repacked or compressed, and cannot be added to.")
-        try:
-            self._descriptor = os.open(path, os.O_WRONLY)
-        except PermissionError as error:
-            raise InputError(f"{path}: cannot write to it: {error.strerror}.") from None
+        self._path, self._descriptor = path, os.open(path, os.O_WRONLY)
 
     def __enter__(self) -> Self:
         return self
@@ -165,13 +164,14 @@ class Writer:
 
     def commit(self, rows: Sequence[tuple[int, Row]]) -> None:
         """Write rows, wait until the disk has them, and only then mark them done."""
-        for number, row in rows:
-            for name in row.keys() - {"done"}:
-                self._write(name, number, row[name])
-        if rows:
-            os.fsync(self._descriptor)
-        for number, _ in rows:
-            self._write("done", number, True)
+        with writing(self._path):
+            for number, row in rows:
+                for name in row.keys() - {"done"}:
+                    self._write(name, number, row[name])
+            if rows:
+                os.fsync(self._descriptor)
+            for number, _ in rows:
+                self._write("done", number, True)
 
     def _write(self, name: str, number: int, value: Any) -> None:
         offset, dtype, shape = self._places[name]
@@ -202,7 +202,7 @@ def building(
         cause = f"No space left on device: {needed / 1e6:.1f} MB needed, {free / 1e6:.1f} free"
         raise OSError(errno.ENOSPC, cause, str(path))
     try:
-        with partial.open("w+b") as stream, h5py.File(stream, "w") as file:
+        with writing(path), partial.open("w+b") as stream, h5py.File(stream, "w") as file:
             file.attrs["format_version"] = FORMAT_VERSION
             for key, value in {**about, "datasets": [*fixed, *example]}.items():
                 file.attrs[key] = json.dumps(value, ensure_ascii=False)

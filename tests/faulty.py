@@ -1,0 +1,81 @@
+"""`python faulty.py FAULT FOLDER ARGUMENT...` is `mpipol ARGUMENT...` with a fault put in.
+
+Each rank writes its process's number to FOLDER/pid.RANK.
+"""
+
+import itertools
+import os
+import sys
+import time
+from pathlib import Path
+
+from mpipol.campaign.mpi import launched
+from mpipol.cli.main import main
+
+RANK = launched()[1]
+
+
+def none(folder):
+    pass
+
+
+def pause(folder):
+    """Each rank waits in its second simulation, until there is a file FOLDER/go."""
+
+    def wait():
+        (folder / f"paused.{RANK}").touch()
+        while not (folder / "go").exists():
+            time.sleep(0.02)
+
+    _in_second_simulation(wait)
+
+
+def simulation(folder):
+    """Rank 1's second simulation raises. Rank 0 does not get ahead of it."""
+
+    def fail():
+        if RANK == 1:
+            (folder / "failing").touch()
+            _fail()
+        while not (folder / "failing").exists():
+            time.sleep(0.02)
+
+    _in_second_simulation(fail)
+
+
+def cluster(folder):
+    """From a team's second simulation on, the tasks of its clusters raise."""
+    from mpipol.separation import peak
+
+    _in_second_simulation(lambda: setattr(peak, "descend", _fail))
+
+
+def set_up(folder):
+    from mpipol.campaign import run
+
+    run.make_setup = _fail
+
+
+def _fail(*_):
+    raise RuntimeError(f"injected on rank {RANK}")
+
+
+def _in_second_simulation(action):
+    from mpipol.campaign import run
+
+    real, calls = run.run_simulation, itertools.count(1)
+
+    def run_simulation(*arguments):
+        if next(calls) == 2:
+            action()
+        return real(*arguments)
+
+    run.run_simulation = run_simulation
+
+
+if __name__ == "__main__":
+    fault, folder, *arguments = sys.argv[1:]
+    Path(folder, f"new.{RANK}").write_text(str(os.getpid()))
+    Path(folder, f"new.{RANK}").rename(Path(folder, f"pid.{RANK}"))
+    globals()[fault](Path(folder))
+    sys.exit(main(arguments))
