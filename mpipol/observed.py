@@ -26,6 +26,9 @@ from mpipol.spectra import Coverage, Spectra, cross_spectra
 Maps = Sequence[Array] | Array
 LARGEST_DEFAULT_LMAX = 1500
 _DEFAULT_SEPARATION_NSIDE = 64
+_MISSING = 1e18  # UNSEEN is beyond this, even after a change of units
+_MOST_RINGING = 0.05  # the negative part of a smoothed mask, over its positive part
+_SPHERE = "of 12 nside² pixels, with nside a power of 2"
 
 
 def measure_spectra(
@@ -186,10 +189,10 @@ class _Survey:
 def _stokes(maps: Array, name: str) -> tuple[Array, Array]:
     """A copy of Q and U [2, pixel] with 0 for missing pixels, and which pixels have data."""
     shape = np.shape(maps)
-    if len(shape) != 2 or shape[0] not in (2, 3) or not hp.isnpixok(shape[1]):
-        raise InputError(f"channel {name}: need HEALPix Q/U or I/Q/U maps, not shape {shape}.")
+    if len(shape) != 2 or shape[0] not in (2, 3) or not _is_sphere(shape[1]):
+        raise InputError(f"channel {name}: need Q/U or I/Q/U maps {_SPHERE}, not shape {shape}.")
     stokes = np.ma.filled(np.ma.array(maps[-2:], np.float32, copy=True), np.nan)
-    seen = (np.abs(stokes) < -hp.UNSEEN / 10).all(axis=0)
+    seen = (np.abs(stokes) < _MISSING).all(axis=0)
     stokes[:, ~seen] = 0
     # Pipelines also leave zeros where they did not look; real data are never exactly 0 in both.
     seen &= stokes.any(axis=0)
@@ -200,9 +203,16 @@ def _stokes(maps: Array, name: str) -> tuple[Array, Array]:
 
 def _scalar_map(values: Array, what: str) -> Array:
     """A mask or hit map, with 0 for what is missing."""
-    values = np.asarray(values, np.float32)
-    if values.ndim != 1 or not hp.isnpixok(len(values)):
-        raise InputError(f"the {what} must be one HEALPix map, not shape {values.shape}.")
+    values = np.ma.filled(np.ma.array(values, np.float32), 0)
+    if values.ndim != 1 or not _is_sphere(len(values)):
+        raise InputError(f"the {what} must be one map {_SPHERE}, not shape {values.shape}.")
+    values = np.where(np.abs(values) < _MISSING, values, 0)
     if not (values > 0).any():
         raise InputError(f"the {what} has no pixel above 0.")
-    return np.where(values > 0, values, 0)
+    if -values[values < 0].sum() > _MOST_RINGING * values[values > 0].sum():
+        raise InputError(f"the {what} has many negative pixels: is it a map of the sky?")
+    return values.clip(0)
+
+
+def _is_sphere(pixels: int) -> bool:
+    return bool(hp.isnpixok(pixels) and hp.isnsideok(hp.npix2nside(pixels), nest=True))

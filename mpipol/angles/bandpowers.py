@@ -10,11 +10,13 @@ from scipy.linalg import cho_factor, cho_solve
 from mpipol.angles.branch import principal
 from mpipol.angles.result import MAX_ITERATIONS, TOLERANCE, AngleFit, Flag, failed_fit
 from mpipol.arrays import Array
+from mpipol.errors import InputError
 from mpipol.sky.cmb import Theory
 from mpipol.spectra import blocks, derotate, derotation
 from mpipol.units import DEGREE
 
 _LONGEST_STEP = 5 * DEGREE
+_SMALLEST_ERROR = 0.01  # of EB, over the lensed full sky's: beyond any delensing, so a wrong unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +116,14 @@ def _equations(data: Bandpowers, sharing: Array, free: Array) -> tuple[Array, Ar
 
 def fit_stacked(data: StackedEb, theory: Theory) -> AngleFit:
     """One angle from EB = ½ sin 4α (EE − BB), against the theory's spectra."""
+    modes = (data.last + 1) ** 2 - data.first**2
+    cosmic_variance = theory.scalar[:, data.last].prod(axis=0) / modes
+    if np.median(data.sigma / np.sqrt(cosmic_variance)) < _SMALLEST_ERROR:
+        raise InputError("the errors of EB are far below cosmic variance. Is it C_ℓ in µK²?")
     template, eb = data.template(theory) / data.sigma, data.cl / data.sigma
     amplitude, sigma = template @ eb / (template @ template), (template @ template) ** -0.5
     if abs(amplitude) >= 0.5:
-        fit = failed_fit("stacked", ("stack",), Flag.NOT_CONVERGED)
+        fit = failed_fit("stacked", ("stack",), Flag.UNCONSTRAINED)
         return fit.noting("No rotation gives this much EB. Is it C_ℓ in µK²?")
     angle = np.arcsin([2 * amplitude]) / 4
     covariance = (sigma / (2 * np.cos(4 * angle)))[None] ** 2

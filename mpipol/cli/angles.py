@@ -4,6 +4,7 @@ import json
 import math
 import re
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,13 +37,15 @@ def angles(args: Namespace) -> int:
         raise InputError(f"--figure {args.figure}: the name must end in .png, .pdf or .svg.")
     if args.figure and not args.figure.parent.is_dir():
         raise InputError(f"--figure {args.figure}: the folder does not exist.")
+    if args.derotate and args.derotate.is_file():
+        raise InputError(f"--derotate {args.derotate}: that is a file, and a folder is needed.")
     fit, change = _reader(args.input)(args)
     if args.json:
         print(json.dumps(_as_json(fit), indent=1))
     else:
         _print_fit(fit)
     if args.figure:
-        eb.draw_eb(args.figure, change, fit.channels)
+        eb.draw_eb(args.figure, change, fit)
     return 0 if np.isfinite(fit.angle).any() else FLAGGED
 
 
@@ -73,6 +76,7 @@ def fit_maps(
         prior=table_prior(instrument),
         birefringence=cmb_theory(lmax) if beta else None,
     )
+    fit = fit.noting(*maps.notes)
     if spectra.coverage.signal < 1:
         fit = fit.noting(f"The effective sky fraction is {spectra.coverage.mixed:.1%}.")
     return fit, spectra
@@ -98,7 +102,10 @@ def _from_maps(args: Namespace) -> tuple[AngleFit, eb.EbChange]:
         fit = fit.noting("No de-rotated maps were written, because the fit is flagged.")
     elif args.derotate:
         undone = (rotate(maps[i], -angle) for i, angle in enumerate(fit.angle))
-        table = write_channel_maps(args.derotate, instrument, undone, maps.frame, **maps.cards)
+        # A prior is on the angles that these maps no longer have.
+        channels = [replace(each, prior_sigma_arcmin=math.nan) for each in instrument.channels]
+        calibrated = replace(instrument, channels=channels)
+        table = write_channel_maps(args.derotate, calibrated, undone, maps.frame, **maps.cards)
         fit = fit.noting(f"The de-rotated maps are listed in {table}.")
     return fit, eb.change_in_spectra(spectra, np.nan_to_num(fit.angle), args.lmin or 3)
 

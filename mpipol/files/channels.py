@@ -61,6 +61,8 @@ def write_channels(path: Path, instrument: Instrument) -> None:
     for number, channel in enumerate(instrument.channels):
         row = {column: getattr(channel, column) for column in COLUMNS}
         row["pixel_window"] = "yes" if channel.pixel_window else "no"
+        if math.isnan(channel.prior_sigma_arcmin):
+            row["prior_arcmin"] = None
         if channel.beam is not None:
             row["beam"] = f"beam_{number:03}.txt"
             np.savetxt(path.parent / row["beam"], np.c_[range(len(channel.beam)), channel.beam])

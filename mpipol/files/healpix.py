@@ -17,8 +17,8 @@ from mpipol.arrays import Array
 from mpipol.errors import InputError
 from mpipol.limits import MAX_NSIDE
 
-_FRAMES = {"G": "Galactic", "C": "equatorial", "Q": "equatorial", "EQ": "equatorial",
-           "ICRS": "equatorial", "E": "ecliptic"}  # fmt: skip
+FRAME_CODES = {"Galactic": "G", "equatorial": "C", "ecliptic": "E"}
+_FRAME_WORDS = {"Galactic": "G", "equatorial": "C|Q|EQ|ICRS|FK5|J2000", "ecliptic": "E$|EC"}
 
 
 @dataclass(frozen=True)
@@ -54,21 +54,21 @@ def read_header(path: Path) -> Header:
 
     explicit = word("INDXSCHM") == "EXPLICIT" or names[0].upper() == "PIXEL"
     nside = int(cards.get("NSIDE") or (0 if explicit else round((length / 12) ** 0.5)))
-    if not 1 <= nside <= MAX_NSIDE:
-        raise InputError(f"{path}: NSIDE is {nside}; it must be 1 to {MAX_NSIDE}.")
     if not explicit and length != 12 * nside**2:
         raise InputError(
             f"{path}: the file is truncated or no HEALPix map: it has {length} pixels, "
             f"and nside {nside} needs {12 * nside**2}."
         )
+    if not hp.isnsideok(nside, nest=True) or nside > MAX_NSIDE:
+        raise InputError(f"{path}: NSIDE is {nside}; it must be a power of 2 up to {MAX_NSIDE}.")
     if word("ORDERING") not in ("RING", "NESTED", "NEST"):
         raise InputError(f"{path}: ORDERING must be RING or NESTED, not '{word('ORDERING')}'.")
-    frame = word("COORDSYS")
+    frames = (name for name, start in _FRAME_WORDS.items() if re.match(start, word("COORDSYS")))
     return Header(
         path,
         nside,
         word("ORDERING") != "RING",
-        _FRAMES.get(frame) or _FRAMES.get(frame[:2]) or _FRAMES.get(frame[:1], ""),
+        next(frames, ""),
         re.sub("^UNKNOWN$", "", word("POLCCONV") or word("POL_CONV") or word("POLCONV")),
         int(word("MAX-LPOL")) if word("MAX-LPOL").isdigit() else None,
         tuple(names[explicit:]),
@@ -110,7 +110,7 @@ def write_maps(
         dtype=np.float32,
         column_names=list(names),
         column_units=unit,
-        coord=next((code for code, name in _FRAMES.items() if name == frame), None),
+        coord=FRAME_CODES.get(frame),
         extra_header=[("POLCCONV", "COSMO"), *((k.replace("_", "-"), v) for k, v in cards.items())],
         overwrite=True,
     )

@@ -13,12 +13,11 @@ from mpipol.arrays import Array
 from mpipol.errors import InputError
 from mpipol.files.brightness import KNOWN, Brightness, parse_unit
 from mpipol.files.channels import write_channels
-from mpipol.files.healpix import Header, read_columns, read_header, write_maps
+from mpipol.files.healpix import FRAME_CODES, Header, read_columns, read_header, write_maps
 from mpipol.instrument import Channel, Instrument
 
 STOKES_COLUMNS = ("Q_STOKES", "U_STOKES")
 TABLE_NAME = "channels.csv"
-_FRAME_CODES = {"Galactic": "G", "equatorial": "C", "ecliptic": "E"}
 
 
 class ChannelMaps(Sequence[Array]):
@@ -34,14 +33,26 @@ class ChannelMaps(Sequence[Array]):
             for each in zip(self._channels, self._headers, self._columns, strict=True)
         ]
         self.frame = _one_frame(self._headers)
+        self.notes: list[str] = []  # what had to be assumed about the files
+        silent = [
+            channel.name
+            for channel, header in zip(self._channels, self._headers, strict=True)
+            if not (channel.convention or header.convention)
+        ]
+        if silent:
+            which = "any map" if len(silent) == len(self) else ", ".join(silent)
+            self.notes.append(
+                f"No `convention` or POLCCONV is given for {which}, so COSMO is assumed. "
+                "For IAU maps, the angles would have the wrong sign."
+            )
 
     def __len__(self) -> int:
         return len(self._headers)
 
     def __getitem__(self, i: Any) -> Any:
         maps = read_columns(self._headers[i], self._columns[i])
-        if not np.any(np.abs(maps) > 0):
-            raise InputError(f"{self._headers[i].path}: no polarization: Q and U are empty.")
+        if not (np.abs(maps) > 0).any(axis=1).all():
+            raise InputError(f"{self._headers[i].path}: no polarization: Q or U is empty.")
         maps *= self._factors[i]
         return maps
 
@@ -57,9 +68,19 @@ class ChannelMaps(Sequence[Array]):
         return {"MAX_LPOL": min(limits)} if limits else {}
 
     def read_beside(self, path: Path) -> Array:
-        """A mask, hit map or label map, which must be in the frame of these maps."""
-        _one_frame([*self._headers, read_header(path)])
-        return read_scalar(path)
+        """A mask, hit map or label map, in the frame of these maps."""
+        header, notes = read_header(path), []
+        if len(header.columns) > 1:
+            notes.append(f"Of the columns of {path}, the first is used: {header.columns[0]}.")
+        if header.frame and header.frame != self.frame:
+            outcome = (
+                f"was rotated to the maps' {self.frame} frame"
+                if self.frame
+                else "the maps, which name no frame, are taken to be so too"
+            )
+            notes.append(f"{path} is in {header.frame} coordinates, and {outcome}.")
+        self.notes += [note for note in notes if note not in self.notes]
+        return read_scalar(path, frame=self.frame)
 
 
 def read_maps(instrument: Instrument) -> ChannelMaps:
@@ -74,7 +95,7 @@ def read_scalar(path: str | Path, *, frame: str = "") -> Array:
     if not np.any(values >= 0):
         raise InputError(f"{path}: every pixel is missing or negative.")
     if frame and header.frame and header.frame != frame:
-        back = hp.Rotator(coord=[_FRAME_CODES[frame], _FRAME_CODES[header.frame]])
+        back = hp.Rotator(coord=[FRAME_CODES[frame], FRAME_CODES[header.frame]])
         values = values[
             hp.vec2pix(header.nside, *back(hp.pix2vec(header.nside, range(len(values)))))
         ]

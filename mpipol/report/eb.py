@@ -8,9 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mpipol.angles.bandpowers import Bandpowers, StackedEb, derotated_eb
+from mpipol.angles.result import AngleFit
 from mpipol.arrays import Array, diagonal
 from mpipol.sky.cmb import Theory
 from mpipol.spectra import Spectra, bin_average, bin_edges, blocks, derotate, merge_bins
+from mpipol.units import ARCMIN
 
 _MOST_PANELS = 36
 _BINS = 20
@@ -49,9 +51,9 @@ def change_in_stack(data: StackedEb, theory: Theory, angle: Array) -> EbChange:
     )
 
 
-def draw_eb(path: Path, change: EbChange, names: tuple[str, ...]) -> None:
+def draw_eb(path: Path, change: EbChange, fit: AngleFit) -> None:
     """A panel for each channel, in units of the bins' errors so that all scales show."""
-    names = names[:_MOST_PANELS]
+    names = fit.channels[:_MOST_PANELS]
     columns = math.ceil(math.sqrt(len(names)))
     rows = math.ceil(len(names) / columns)
     figure = Figure(figsize=(3.5 + 2.3 * columns, 1.8 + 1.7 * rows), layout="constrained")
@@ -60,16 +62,28 @@ def draw_eb(path: Path, change: EbChange, names: tuple[str, ...]) -> None:
         sigma = change.sigma[:, i]
         axes.axhspan(-1, 1, color="0.9", label="±1σ")
         axes.plot(
-            change.ell, change.before[:, i] / sigma, "s", ms=3.5, color="#D55E00", label="before"
+            change.ell,
+            change.before[:, i] / sigma,
+            "s",
+            mfc="none",
+            color="#D55E00",
+            label="before",
         )
-        axes.plot(
-            change.ell, change.after[:, i] / sigma, "o", ms=3.5, color="#0072B2", label="after"
-        )
-        axes.set_title(name, fontsize=10, parse_math=False)
+        after = change.after[:, i] / sigma
+        angle = f"{fit.angle[i] / ARCMIN:.1f}′ ± {fit.sigma[i] / ARCMIN:.1f}′"
+        if np.isnan(fit.angle[i]):
+            after, angle = after * np.nan, "flagged"
+        axes.plot(change.ell, after, "o", ms=3, color="#0072B2", label="after de-rotation")
+        axes.set_title(f"{name}: {angle}", fontsize=10, parse_math=False)
         axes.tick_params(labelbottom=i + columns >= len(names))
     for axes in panels[len(names) :]:
         axes.remove()
-    figure.supxlabel("multipole ℓ")
+    caption = ["multipole ℓ"]
+    if fit.estimator == "robust":
+        caption.append("The foregrounds' own EB stays after de-rotation.")
+    if len(names) < len(fit.channels):
+        caption.append(f"These are the first {len(names)} of {len(fit.channels)} channels.")
+    figure.supxlabel("\n".join(caption))
     figure.supylabel(r"$C_\ell^{EB}\,/\,\sigma$")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(path, dpi=130)
