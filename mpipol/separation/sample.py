@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import emcee
 import numpy as np
 
 from mpipol.arrays import Array
@@ -64,6 +63,8 @@ def _run(
     steps: int,
     rng: np.random.Generator,
 ) -> Chain:
+    import emcee  # a quarter of a rank's start-up, and only chains need it
+
     size = len(peak)
     walkers = max(24, 2 * size + 8)
     sampler = emcee.EnsembleSampler(
