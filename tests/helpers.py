@@ -54,3 +54,20 @@ def campaign(**tables):
 
     params = Params.model_validate(tables)
     return make_setup(params, check_campaign(params)[0])
+
+
+def command(*words):
+    """Call a command that must succeed in this process, for fixtures that outlive a test."""
+    from unittest.mock import patch
+
+    from mpipol.cli.main import main
+
+    with patch("signal.signal"):
+        assert main([str(word) for word in words]) == 0
+
+
+def results_file(path, parameters, *settings):
+    """Run the campaign of a parameter file's text into `path`, with `--set` for each setting."""
+    (file := path.with_suffix(".toml")).write_text(parameters, encoding="utf-8")
+    command("run", file, "-o", path, *(f"--set={setting}" for setting in settings))
+    return path
