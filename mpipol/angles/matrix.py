@@ -89,7 +89,7 @@ def _matrix_score(derotated: Array, bins: Bins, contrast: Array | None, beta: fl
         np.sin(4 * beta) / 2 * contrast[..., None],
         2 * np.cos(4 * beta) * contrast[..., None],
     )
-    return Score(derotated, bins.modes, e, b, bins.gain[..., None], eb, slope)
+    return Score(derotated, bins.modes, e, b, bins.gain[..., None], eb, slope, bins.channel_count)
 
 
 def _robust_score(

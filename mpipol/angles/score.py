@@ -60,6 +60,7 @@ class Score:
     cmb: Array | None = None  # [bin, N, 1]: the CMB's amplitude in each channel
     cmb_eb: Array | float = 0.0  # [bin, 1, 1]: ½ sin 4β (EE − BB) of the theory
     cmb_eb_slope: Array | float = 0.0  # its derivative in β
+    channels: Array | int = 0  # [bin]: how many are in each
 
     @property
     def residual(self) -> Array:
@@ -83,11 +84,10 @@ class Score:
             ]
         return terms
 
-    def by_bin(self, x: Array | None = None) -> Array:
-        """Each bin's part of g [bin, equation], for the residual or for another `x`."""
-        x = self.residual if x is None else x
-        parts = sum(np.einsum("bkn,bkn->bk", left @ x, right) for left, right in self.terms())
-        return 2 * self.modes[:, None] * parts
+    def by_bin(self) -> Array:
+        """Each bin's part of g [bin, equation]."""
+        observed = self._weighted(blocks(self.spectra)[2])
+        return observed if self.cmb is None else observed - self._expected(self.cmb_eb)
 
     def slope(self, *, exact: bool) -> Array:
         """H = −∂g/∂α if `exact`. Otherwise the Fisher matrix F of the weights, always positive."""
@@ -100,7 +100,7 @@ class Score:
         slope = 2 * np.tensordot(self.modes, parts, 1)
         if self.cmb is None:
             return slope
-        return np.c_[slope, self.by_bin(self.cmb_eb_slope * self.cmb * self.cmb.mT).sum(axis=0)]
+        return np.c_[slope, self._expected(self.cmb_eb_slope).sum(axis=0)]
 
     def scatter(self, spectra: Array) -> Array:
         """Covariance of g, were each bin's modes drawn from `spectra` [bin, 2N, 2N]."""
@@ -113,6 +113,21 @@ class Score:
                 part = np.tensordot(self.modes, (left_e @ left2.mT) * (right_b @ right2.mT), 1)
                 total += part if other == number else part + part.T
         return 4 * total
+
+    def _weighted(self, x: Array) -> Array:
+        parts = sum(np.einsum("bkn,bkn->bk", left @ x, right) for left, right in self.terms())
+        return 2 * self.modes[:, None] * parts
+
+    def _expected(self, cmb_eb: Array | float) -> Array:
+        """What the CMB's EB adds to g [bin, equation].
+
+        An observed inverse is too large by ν/(ν − N − 1) against theory, though not against the
+        observed EB. The angles' equations hold one, and β's two; uncorrected, β is 15% low.
+        """
+        assert self.cmb is not None
+        inverses = np.r_[np.ones(self.cmb.shape[1]), 2]
+        shrink = 1 - (self.channels + 1) / self.modes
+        return shrink[:, None] ** inverses * self._weighted(cmb_eb * self.cmb * self.cmb.mT)
 
     def _cmb_weights(self) -> tuple[Array, Array]:
         assert self.cmb is not None
