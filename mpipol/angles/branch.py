@@ -10,7 +10,7 @@ from mpipol.angles.bins import Bins
 from mpipol.arrays import Array, diagonal
 from mpipol.spectra import blocks, derotate
 
-_SIGNIFICANCE = 3.0
+_SIGNIFICANCE = 5.0  # at 3, angles fitted to pure noise pass one time in twenty
 
 
 def starting_angles(bins: Bins, sharing: Array) -> Array:
