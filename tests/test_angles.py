@@ -1,0 +1,241 @@
+"""The estimators against injected angles. tools/validate.py does the same at full size."""
+
+from dataclasses import replace
+
+import healpy as hp
+import numpy as np
+import pytest
+from helpers import campaign, rms
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mpipol import AnglePrior, InputError, Instrument, estimate_angles
+from mpipol.angles.result import Flag
+from mpipol.campaign.simulation import draw_truth, observe
+from mpipol.spectra import derotate
+from mpipol.units import ARCMIN, DEGREE
+
+TABLE = """name,frequency_ghz,fwhm_arcmin,depth_uk_arcmin,angle_sigma_arcmin,bandpass,group
+a,30,40,8,20,0.2,
+b,45,35,6,20,0.2,
+c,70,30,4,20,0.3,one
+d,100,25,3,20,0.3,one
+e,140,20,3,20,0.3,
+f,220,20,5,20,0.2,
+g,280,20,8,20,0.2,
+h,350,20,20,20,0.2,
+"""
+
+
+def simulations(count, observation=(), **tables):
+    """The set-up, the true angles [simulation, channel] and the spectra."""
+    observation = {"nside": 128, "level": "harmonic", "lmax": 200, **dict(observation)}
+    setup = campaign(observation=observation, **tables)
+    truths = [draw_truth(setup, index) for index in range(count)]
+    spectra = [observe(setup, truth).spectra for truth in truths]
+    return setup, np.array([truth.angles for truth in truths]), spectra
+
+
+def recover(data, **options):
+    """Errors and pulls [simulation, channel], and the fits."""
+    fits = [estimate_angles(spectra, **{"bins": 10, **options}) for spectra in data[2]]
+    assert not any(fit.flags for fit in fits)
+    errors = np.array([fit.angle for fit in fits]) - data[1]
+    return errors, errors / [fit.sigma for fit in fits], fits
+
+
+def precision(errors):
+    return np.exp(np.log(rms(errors, 0)).mean())
+
+
+@pytest.fixture(scope="module")
+def table(tmp_path_factory):
+    path = tmp_path_factory.mktemp("instrument") / "channels.csv"
+    path.write_text(TABLE)
+    return path
+
+
+@pytest.fixture(scope="module")
+def cmb(table):
+    return simulations(100, instrument=table, sky={"foregrounds": "none"})
+
+
+@pytest.fixture(scope="module")
+def litebird():
+    return simulations(40)
+
+
+@pytest.fixture(scope="module")
+def spectra(litebird):
+    return litebird[2][0]
+
+
+@pytest.mark.parametrize(
+    ("estimator", "binning"),
+    [
+        *((name, "uniform") for name in ("auto", "cross", "total", "matrix", "robust")),
+        *(("auto", binning) for binning in ("log", "smooth")),
+        ("robust", "log"),
+    ],
+)
+def test_pulls_and_chi2_on_the_cmb(cmb, estimator, binning):
+    _, pulls, fits = recover(cmb, estimator=estimator, binning=binning)
+    assert 0.85 < rms(pulls) < 1.15 and np.abs(pulls.mean(axis=0)).max() < 0.35
+    # The paper's χ² needs independent bins of many modes.
+    if binning == "uniform" or estimator == "robust":
+        assert np.mean([fit.chi2 / fit.dof for fit in fits]) == pytest.approx(1, abs=0.06)
+
+
+def test_robust_halves_autos_error_with_the_right_covariance(litebird):
+    errors, pulls, fits = recover(litebird)
+    assert fits[0].estimator == "robust" and 0.85 < rms(pulls) < 1.15
+    chi2 = [e @ np.linalg.solve(fit.covariance, e) for e, fit in zip(errors, fits, strict=True)]
+    assert np.mean(chi2) / 22 == pytest.approx(1, abs=0.15)
+    assert precision(errors) < 0.5 * precision(recover(litebird, estimator="auto")[0])
+
+
+def test_foreground_eb_biases_matrix_and_not_robust():
+    data = simulations(40, sky={"eb_correlation": 0.2})
+    assert 0.85 < rms(recover(data)[1]) < 1.2
+    assert rms(recover(data, estimator="matrix")[1]) > 2
+
+
+def test_large_angles_are_found_and_the_published_estimator_refuses_them():
+    data = simulations(40, miscalibration={"uniform_arcmin": 1200})
+    assert 0.85 < rms(recover(data)[1]) < 1.2
+    fit = estimate_angles(data[2][0], estimator="auto")
+    assert fit.flags and np.isnan(fit.angle).all()
+
+
+def test_noise_dominated_data():
+    data = simulations(40, {"noise_scale": 10})
+    errors, pulls, _ = recover(data)
+    assert 0.85 < rms(pulls) < 1.2
+    assert precision(errors) < 0.8 * precision(recover(data, estimator="auto")[0])
+
+
+def test_a_mask_a_hit_map_and_varying_indices(table, tmp_path):
+    x = hp.pix2vec(32, np.arange(12 * 32**2))[0]
+    hp.write_map(tmp_path / "hits.fits", np.exp(1.5 * x) * (x > -0.8), dtype=float)
+    cut = {"level": "maps", "nside": 64, "lmax": 128, "mask": 0.6, "hits": tmp_path / "hits.fits"}
+    data = simulations(80, cut, instrument=table, sky={"varying_indices": True})
+    assert 0.85 < rms(recover(data, bins=6)[1]) < 1.2
+
+
+@given(st.lists(st.floats(-30, 30), min_size=22, max_size=22))
+def test_a_further_rotation_adds_to_the_estimate(spectra, degrees):
+    extra, before = np.array(degrees) * DEGREE, estimate_angles(spectra, bins=4)
+    after = estimate_angles(replace(spectra, cl=derotate(spectra.cl, -extra)), bins=4)
+    assert np.abs((after.angle - extra - before.angle) / before.sigma).max() < 0.05
+
+
+@pytest.mark.parametrize("estimator", ["auto", "matrix", "robust"])
+def test_the_order_of_the_channels_does_not_matter(spectra, estimator):
+    order = np.random.default_rng(0).permutation(22)
+    fields = np.r_[order, order + 22]
+    shuffled = replace(
+        spectra,
+        cl=spectra.cl[:, fields[:, None], fields],
+        beams=spectra.beams[:, order],
+        instrument=spectra.instrument.subset(order),
+    )
+    one, other = (estimate_angles(each, estimator=estimator) for each in (spectra, shuffled))
+    np.testing.assert_allclose(other.angle, one.angle[order], atol=1e-3 * one.sigma.min())
+
+
+def test_shared_angles(cmb):
+    fit = estimate_angles(cmb[2][0])
+    assert cmb[1][0, 2] == cmb[1][0, 3] and fit.angle[2] == fit.angle[3] != fit.angle[4]
+    aligned = [
+        replace(each, cl=derotate(each.cl, truth - DEGREE))
+        for truth, each in zip(*cmb[1:], strict=True)
+    ]
+    errors, pulls, _ = recover((None, DEGREE, aligned), common=True)
+    assert not np.ptp(errors, axis=1).any() and 0.8 < rms(pulls) < 1.2
+
+
+def test_a_prior_is_the_product_of_two_gaussians(spectra):
+    alone = estimate_angles(spectra)
+    prior = AnglePrior(np.full(22, ARCMIN), np.diag(np.linspace(1, 3, 22) * ARCMIN) ** 2)
+    both = estimate_angles(spectra, prior=prior)
+    weights = np.linalg.inv([alone.covariance, prior.covariance])
+    covariance = np.linalg.inv(weights.sum(axis=0))
+    np.testing.assert_allclose(both.covariance, covariance, rtol=1e-5, atol=1e-16)
+    mean = covariance @ (weights[0] @ alone.angle + weights[1] @ prior.mean)
+    np.testing.assert_allclose(both.angle, mean, rtol=1e-5)
+
+
+def test_birefringence_from_foregrounds_without_eb(table):
+    """Each simulation has foregrounds of its own, whose chance EB is most of β's error."""
+    pulls = []
+    for seed in range(80):
+        sky = {"statistics": "AG", "seed": seed, "birefringence_arcmin": 20}
+        setup, _, data = simulations(1, {"lmax": 120}, instrument=table, sky=sky, seed=seed)
+        fit = estimate_angles(data[0], estimator="matrix", bins=20, birefringence=setup.theory)
+        pulls.append((fit.birefringence - 20 * ARCMIN) / fit.birefringence_sigma)
+    assert 0.8 < rms(pulls) < 1.25 and abs(np.mean(pulls)) < 0.35
+
+
+def test_robust_says_that_it_measures_the_sum_unless_a_prior_splits_it():
+    setup, truth, data = simulations(60, sky={"birefringence_arcmin": 20})
+    fit = estimate_angles(data[0], birefringence=setup.theory)
+    assert fit.includes_birefringence and any("α + β" in note for note in fit.notes)
+    assert np.abs((fit.angle - truth[0] - 20 * ARCMIN) / fit.sigma).max() < 4
+    _, pulls, fits = recover((setup, truth, data), birefringence=setup.theory, prior=setup.prior)
+    beta = [(fit.birefringence - 20 * ARCMIN) / fit.birefringence_sigma for fit in fits]
+    assert 0.75 < rms(beta) < 1.25 and 0.75 < rms(pulls) < 1.25
+
+
+def test_two_channels_fall_back_on_matrix_and_say_so(spectra):
+    names = spectra.instrument.names[8:10]
+    fit = estimate_angles(spectra, channels=names)
+    assert (fit.estimator, fit.channels) == ("matrix", names) and "`matrix`" in fit.notes[0]
+
+
+def test_iterations_stop_the_published_estimators(spectra):
+    whole, short = (estimate_angles(spectra, estimator="auto", iterations=n) for n in (None, 1))
+    assert np.array_equal(short.angle, whole.history[1]) and len(whole.history) > 2
+    assert not short.flags and any("before converging" in note for note in short.notes)
+
+
+def test_no_convergence_is_flagged(spectra, monkeypatch):
+    monkeypatch.setattr("mpipol.angles.matrix.MAX_ITERATIONS", 1)
+    fit = estimate_angles(spectra)
+    assert fit.flags == Flag.NOT_CONVERGED and np.isnan(fit.angle).all()
+
+
+def test_noise_alone_is_never_a_measurement(table):
+    data = simulations(20, {"noise_scale": 1e4}, instrument=table, sky={"foregrounds": "none"})
+    for estimator in ("matrix", "robust"):
+        fits = [estimate_angles(each, estimator=estimator, bins=10) for each in data[2]]
+        assert all(fit.flags and np.isnan(fit.angle).all() for fit in fits)
+
+
+def test_a_channel_turned_over_is_flagged_alone(spectra):
+    turned = replace(spectra, cl=derotate(spectra.cl, np.pi / 2 * (np.arange(22) == 7)))
+    fit = estimate_angles(turned)
+    assert fit.flags == Flag.WRONG_BRANCH and np.flatnonzero(np.isnan(fit.angle)).tolist() == [7]
+
+
+def test_a_repeated_map_is_flagged(spectra):
+    twice = spectra.subset([0, 5, 10, 10, 21])
+    names = [replace(each, name=str(i)) for i, each in enumerate(twice.instrument.channels)]
+    fit = estimate_angles(replace(twice, instrument=Instrument(names)))
+    assert fit.flags and np.isnan(fit.angle).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"estimator": "total", "binning": "raw"}, "singular covariance at ℓ = 3"),
+        ({"estimator": "robsut"}, "robust"),
+        ({"lmax": 500}, "end at ℓ = 200"),
+        ({"lmax": 6}, "too few modes"),
+        ({"channels": ["XFT"]}, "no channel or telescope"),
+        ({"binning": "smooth"}, "independent bins"),
+        ({"iterations": 3}, "drop `iterations`"),
+    ],
+)
+def test_refusals(spectra, options, message):
+    with pytest.raises(InputError, match=message):
+        estimate_angles(spectra, **options)

@@ -1,0 +1,194 @@
+"""The long validation: campaigns with injected truth, and their figures against the targets.
+
+Its campaigns resume, so a second run only prints. Errors are in arcmin. PySM's s0 and d0 templates
+must be in PYSM_LOCAL_DATA.
+"""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from targets import Figure, run_checks
+
+import mpipol
+from mpipol.report import summary
+from mpipol.sky.seds import INDEX_NAMES
+
+PARAMS = Path(__file__).parent.parent / "params"
+BIN = Path(sys.executable).parent
+SEPARATION = "paper/separation.toml"
+QUICK = ("separation.cases=derotated",)
+
+
+def campaign(args, name, *settings, base="validation.toml"):
+    path = args.output / f"{name}.h5"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    command = [BIN / "mpipol", "run", PARAMS / base, "-o", path]
+    if args.ranks > 1:
+        command = [BIN / "mpiexec", "-n", str(args.ranks), *command]
+    command += [word for each in settings for word in ("--set", each)]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return mpipol.load_results(path)
+
+
+def angles(results, label, names=("auto", "matrix", "robust"), **pulls):
+    """Each analysis's error and pull rms; `pulls` gives some of them a range."""
+    for name in names:
+        fit = summary.angle_recovery(results, name)
+        yield Figure(f"{label}: {name}, error", fit.error)
+        yield Figure(f"{label}: {name}, pull rms", fit.pull_rms, *pulls.get(name, ()))
+        if flagged := summary.flagged_fits(results).get(name):
+            limit = 0 if name in pulls else np.inf
+            yield Figure(f"{label}: {name}, flagged fits", flagged, high=limit)
+
+
+def gain(results, label, most):
+    robust, auto = (summary.angle_recovery(results, name) for name in ("robust", "auto"))
+    yield Figure(f"{label}: error of robust over auto's", robust.error / auto.error, high=most)
+
+
+def indices(results, label, case):
+    pulls = summary.rms(summary.index_recovery(results, case).pulls, 0)
+    for name, value in zip(INDEX_NAMES, pulls, strict=True):
+        yield Figure(f"{label}: {name}, pull rms", value, 0.8, 1.25)
+
+
+def cmb(args):
+    """CMB and noise alone, 200 simulations."""
+    results = campaign(args, "cmb", "simulations=200", base="paper/sky_cmb.toml")
+    pulls = dict.fromkeys(results.analyses, (0.85, 1.15))
+    yield from angles(results, "CMB", results.analyses, **pulls)
+
+
+def foregrounds(args):
+    """Both skies at nominal noise, 200 simulations."""
+    for sky in ("galaxy", "s0d0"):
+        results = campaign(args, sky, f"sky.foregrounds={sky}")
+        yield from angles(results, sky, robust=(0.9, 1.1))
+        yield from gain(results, sky, 0.5)
+        bias = summary.angle_recovery(results, "robust").worst_bias
+        yield Figure(f"{sky}: robust, worst bias in σ", bias, high=0.3)
+    bare = campaign(args, "bare", "sky.foregrounds=s0d0", "sky.small_scales=false")
+    yield from angles(bare, "s0d0 without small scales", robust=(0.9, 1.1))
+    yield from gain(bare, "s0d0 without small scales", np.inf)
+
+
+def hard(args):
+    """Foreground EB, large angles, and varying indices on a cut sky; 100 simulations."""
+    cut = ["sky.varying_indices=true", "observation.mask=0.6", "observation.level=maps"]
+    for name, settings in {
+        "eb": ["sky.eb_correlation=0.05"],
+        "large": ["miscalibration.uniform_arcmin=1200"],
+        "cut": [*cut, "observation.nside=128"],
+    }.items():
+        results = campaign(args, name, "simulations=100", *settings)
+        yield from angles(results, name, robust=(0.85, 1.2))
+
+
+def noisy(args):
+    """Both skies at 5 and 25 times the noise, 200 simulations."""
+    for sky in ("galaxy", "s0d0"):
+        for scale in (5, 25):
+            settings = [f"sky.foregrounds={sky}", f"observation.noise_scale={scale}"]
+            results = campaign(args, f"{sky}{scale}", *settings)
+            yield from angles(results, f"{sky} × {scale}", robust=(0.85, 1.2))
+            yield from gain(results, f"{sky} × {scale}", 0.8)
+
+
+def birefringence(args):
+    """β = 20′ on foregrounds with no EB, 200 simulations."""
+    settings = ["sky.birefringence_arcmin=20", "sky.statistics=AGnEB", "angles.robust.prior=true"]
+    settings += [f"angles.{name}.birefringence=true" for name in ("matrix", "robust")]
+    results = campaign(args, "beta", *settings)
+    for name, label in (("matrix", "matrix"), ("robust", "robust with a prior")):
+        fit = summary.birefringence_recovery(results, name)
+        yield Figure(f"{label}: mean β", fit.estimate.mean())
+        yield Figure(f"{label}: its σ", fit.mean_sigma[0])
+        yield Figure(f"{label}: pull rms", fit.pull_rms, 0.85, 1.2)
+
+
+def drift(args):
+    """`total` left to converge on s0d0, with and without a miscalibration; 8 simulations."""
+    settings = ["simulations=8", "sky.foregrounds=s0d0", "angles.total.estimator=total"]
+    for scale in (1, 0):
+        results = campaign(args, f"drift{scale}", *settings, f"miscalibration.scale={scale}")
+        last = results["angles/total/history"][:, -1] - results["truth/angle"]
+        flagged = summary.flagged_fits(results).get("total", 0)
+        yield Figure(f"angles × {scale}: fits that never converge", flagged)
+        yield Figure(f"angles × {scale}: rms error at the last iteration", summary.rms(last))
+
+
+def maps(args):
+    """The paper's set-up through pixels, with emcee; 10 simulations."""
+    settings = ["simulations=10", "observation.level=maps", f"separation.mask={args.mask}"]
+    results = campaign(args, "maps", *settings, "separation.sampler=emcee", base=SEPARATION)
+    yield Figure("simulations done", len(results.rows), 10)
+    yield from angles(results, "maps", ["robust"])
+    yield Figure("flagged separations", sum(summary.flagged_fits(results).values()), high=0)
+
+
+def clusters(args):
+    """48 clusters: on constant indices (100 simulations), and against one on varying ones (10)."""
+    settings = [*QUICK, f"separation.mask={args.mask}"]
+    results = campaign(args, "48", *settings, "separation.clusters=48", base=SEPARATION)
+    yield from indices(results, "48 clusters", "derotated")
+
+    settings += ["simulations=10", "sky.foregrounds=galaxy", "sky.varying_indices=true"]
+    left = {}
+    for count in (1, 48):
+        results = campaign(
+            args, f"varying{count}", *settings, f"separation.clusters={count}", base=SEPARATION
+        )
+        kept = results["separation/cluster"] >= 0
+        error = (results["separation/derotated/cmb"] - results["truth/cmb"])[..., kept]
+        # Noise differs between simulations and the foregrounds do not, so only they correlate.
+        left[count] = np.sqrt(np.abs(np.mean(error[:-1] * error[1:])))
+        yield Figure(f"{count} cluster(s): foreground residual in nK", 1e3 * left[count])
+    yield Figure("residual of 48 over that of 1", left[48] / left[1], high=1)
+
+
+def tensors(args):
+    """r = 0.01 through the whole chain, separated at nside 32; 200 simulations."""
+    settings = ["simulations=200", "sky.r=0.01", "observation.nside=128", *QUICK]
+    settings += ["separation.nside=32", "separation.fwhm_arcmin=264"]
+    path = campaign(args, "tensors", *settings, base=SEPARATION).path
+    subprocess.run([BIN / "mpipol", "bmodes", path], check=True, stdout=subprocess.DEVNULL)
+    results = mpipol.load_results(path)
+    fit = summary.bmode_summary(results, "derotated")
+    error = fit.r_scatter / np.sqrt(len(results.rows))
+    yield Figure("mean r", fit.r)
+    yield Figure("error of that mean", error)
+    yield Figure("bias over that error", (fit.r - 0.01) / error, -3, 3)
+    yield Figure("scatter of r over its σ", fit.r_scatter / fit.r_sigma, 0.85, 1.15)
+
+
+def study(args):
+    """The separation and the B modes of `make paper`, which must have been run."""
+    results = mpipol.load_results(args.study / "separation.h5")
+    for case in ("unrotated", "derotated", "joint"):
+        yield from indices(results, case, case)
+    joint = summary.joint_recovery(results)
+    yield Figure("joint angles: error", joint.error)
+    yield Figure("joint angles: pull rms", joint.pull_rms, 0.8, 1.25)
+    for case in ("rotated", "derotated", "joint"):
+        fit, scale = summary.bmode_summary(results, case), np.inf if case == "rotated" else 1
+        yield Figure(f"{case}: median |ΔBB/BB| in %", 100 * fit.residual, high=0.1 * scale)
+        yield Figure(f"{case}: the same at ℓ ≤ 12", 100 * fit.low_residual, high=1.5 * scale)
+        yield Figure(f"{case}: mean shift in r", fit.shift, -1e-5 * scale, 1e-5 * scale)
+        yield Figure(f"{case}: error of that mean", fit.shift_error)
+    variance = np.diag(results["bmodes/covariance"][1, :, 1])
+    pulls = (results["bmodes/unrotated/bb"] - results["bmodes/theory"][1]) / np.sqrt(variance)
+    yield Figure("unrotated: BB bandpowers, pull rms", summary.rms(pulls), 0.85, 1.15)
+    yield Figure("unrotated: BB bandpowers, mean pull", pulls.mean(), -0.1, 0.1)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("-o", "--output", type=Path, default=Path("out/validation"))
+    parser.add_argument("--study", type=Path, default=Path("out/paper"))
+    parser.add_argument("--ranks", type=int, default=2)
+    parser.add_argument("--mask", default="0.6", help="of the separation: a fraction or a file")
+    checks = [cmb, foregrounds, hard, noisy, birefringence, drift, maps, clusters, tensors, study]
+    sys.exit(run_checks(checks, parser))
