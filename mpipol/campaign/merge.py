@@ -19,6 +19,8 @@ def merge_results(paths: Sequence[str | Path], output: str | Path) -> int:
     The new file spans their indices, so `mpipol run` can fill any gaps. B modes are left out: they
     belong to one set-up, so run `mpipol bmodes` on the merged file.
     """
+    if not paths:
+        raise InputError("a merge needs a results file.")
     output = Path(output)
     with ExitStack() as stack:
         stack.enter_context(write_lock(output))

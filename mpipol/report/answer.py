@@ -55,6 +55,8 @@ def _precision(run: Run) -> tuple[str, str, str]:
 
 def _bias(run: Run) -> list[str]:
     fit = run.fit
+    if not run.source.simulated:
+        return []
     if not np.isfinite(fit.bias_error).any():
         return ["Measuring a bias takes two simulations or more."]
     biased = trust.biased_channels(fit)
@@ -95,14 +97,14 @@ def _tensor(source: Source) -> tuple[str, str, str]:
         cause = "A shift takes the simulated case unrotated and one other."
         return "No shift to measure", f"{cause} With the σ of one sky, {'; '.join(values)}.", "open"
     sigma = cases.pop("unrotated").r_sigma
-    best = summary.best_case(results)
+    best = summary.best_case(results.cases)
     lines = ["The mean shift from the same sky with no miscalibration, if the angles are"]
     for case, b in cases.items():
         part = f" ({counts[case]} of {source.count} simulations)" * (counts[case] < source.count)
         lines.append(f"{_CORRECTIONS[case]}: {_number(b.shift, b.shift_error)}{part}")
-    detail = "\n".join([*lines, f"One sky gives σ(r) = {_number(sigma)}."])
     if math.isnan(cases[best].shift):
-        return f"No fit with the angles {_CORRECTIONS[best]}", detail, "bad"
+        return f"No fit with the angles {_CORRECTIONS[best]}", "\n".join(lines), "bad"
+    detail = "\n".join([*lines, f"One sky gives σ(r) = {_number(sigma)}."])
     shift = _number(cases[best].shift, cases[best].shift_error)
     return f"By {shift}, with the angles {_CORRECTIONS[best]}", detail, "open"
 

@@ -29,7 +29,7 @@ def bb_plot(results: Results) -> Plot:
         if case in shifted:
             bottom.plot(ell, 100 * summary.median(summary.bb_residuals(results, case), 0), **look)
     if np.any(np.array(means) <= 0):
-        style.signed_log_scale(top, theory)
+        style.signed_log_scale(top, sigma)
     else:
         style.log_scale(top)
     top.set_ylabel(r"$C_\ell^{BB}$ (µK²)")
@@ -74,7 +74,7 @@ def r_plot(results: Results) -> Plot:
         caption += " The dashed line is the simulated r."
     if shifted:
         shifts = np.array([results[f"bmodes/{case}/r_shift"] for case in shifted])
-        style.signed_log_scale(panels[1], shifts[-1] / 3)
+        style.signed_log_scale(panels[1], np.fmin.reduce(np.abs(shifts)))
         panels[1].set_ylabel("shift in r from unrotated")
         caption += " Right: each simulation's shift, and the mean with its error."
     return Plot("r", "The tensor-to-scalar ratio", caption, figure)

@@ -33,7 +33,8 @@ class _Panel:
 
 def map_plot(results: Results) -> Plot | None:
     """None if the file holds no map."""
-    panels = [*_sky_panels(results), *_cmb_panels(results)]
+    shown = _shown(results)
+    panels = [*_sky_panels(results), *(_cmb_panels(results, *shown) if shown else ())]
     if not panels:
         return None
     rows = math.ceil(len(panels) / _COLUMNS)
@@ -45,12 +46,12 @@ def map_plot(results: Results) -> Plot | None:
         f"Mollweide projections in {frame} coordinates, with longitude rising to the left; grey "
         "is masked. Each map has its own colour scale, and P is the polarized intensity."
     )
-    if len(results.rows) and results.cases:
+    if shown:
         fwhm = results.parameters["separation"]["fwhm_arcmin"]
         caption += f" The CMB maps have a beam of {fwhm:.0f}′."
         if "truth/cmb" in results:
             caption += (
-                f" They are those of simulation {results['index'][_shown(results)]}. The residual "
+                f" They are those of simulation {results['index'][shown[1]]}. The residual "
                 "from the true CMB includes the noise, which cancels in a difference of two cases."
             )
     return Plot("maps", "Sky maps", caption, figure)
@@ -74,12 +75,9 @@ def _sky_panels(results: Results) -> Iterator[_Panel]:
         yield _Panel(f"{count} cluster{'s' * (count > 1)}", shades, "", Normalize(0, 1), "viridis")
 
 
-def _cmb_panels(results: Results) -> Iterator[_Panel]:
-    if not (len(results.rows) and results.cases):
-        return
-    row, kept = results.rows[_shown(results)], results["separation/cluster"] >= 0
+def _cmb_panels(results: Results, best: str, place: int) -> Iterator[_Panel]:
+    row, kept = results.rows[place], results["separation/cluster"] >= 0
     q = {case: results.row(f"separation/{case}/cmb", row)[0] for case in results.cases}
-    best = best_case(results)
     maps = {f"Recovered CMB: {best}": q[best]}
     if "truth/cmb" in results:
         maps[f"Residual: {best} − true CMB"] = q[best] - results.row("truth/cmb", row)[0]
@@ -88,13 +86,19 @@ def _cmb_panels(results: Results) -> Iterator[_Panel]:
     for title, values in maps.items():
         if np.isfinite(values[kept]).all():
             limit = np.percentile(np.abs(values[kept]), 99.5) or 1.0
-            shown = np.where(kept, values, np.nan)
-            yield _Panel(title, shown, "Q (µK CMB)", Normalize(-limit, limit), "RdBu_r")
+            masked = np.where(kept, values, np.nan)
+            yield _Panel(title, masked, "Q (µK CMB)", Normalize(-limit, limit), "RdBu_r")
 
 
-def _shown(results: Results) -> int:
-    """The place, among the finished simulations, of the first whose separation has a fit."""
-    return int(np.isfinite(results[f"separation/{best_case(results)}/chi2"]).all(axis=1).argmax())
+def _shown(results: Results) -> tuple[str, int] | None:
+    """The best case that has a fit, and the place of its first among the finished simulations."""
+    fitted = {
+        case: np.isfinite(results[f"separation/{case}/chi2"]).all(axis=1) for case in results.cases
+    }
+    if not (cases := [case for case in fitted if fitted[case].any()]):
+        return None
+    best = best_case(cases)
+    return best, int(fitted[best].argmax())
 
 
 def _draw(figure: Figure, place: tuple[int, int, int], panel: _Panel) -> None:

@@ -46,7 +46,7 @@ class Source:
     @property
     def progress(self) -> str:
         if not self.simulated:
-            return "one set of maps"
+            return "one data set"
         planned = self.results.simulations
         return f"{self.count} of {planned} simulations" + " (unfinished)" * (self.count < planned)
 

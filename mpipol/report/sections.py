@@ -105,8 +105,15 @@ def separation_plots(sources: Sequence[Source]) -> Iterator[Plot]:
         return source.sky, str(source.results.parameters["separation"])
 
     for source in distinct((each for each in sources if "bmodes/done" in each.results), set_up):
-        yield from (_from(draw(source.results), sources, source) for draw in (bb_plot, r_plot))
-    joint = [source for source in _campaigns(sources) if "joint" in source.results.cases]
+        results = source.results
+        for key, draw in {"bb": bb_plot, "r": r_plot}.items():
+            if any(np.isfinite(results[f"bmodes/{case}/{key}"]).any() for case in results.cases):
+                yield _from(draw(results), sources, source)
+    joint = [
+        source
+        for source in _campaigns(sources)
+        if np.isfinite(source.results.get("separation/joint/angle", np.nan)).any()
+    ]
     for source in distinct(joint, set_up):
         method = source.results.parameters["separation"]["method"]
         title = f"Approach 2 against the spectral angles: the {method} fit"
@@ -197,4 +204,4 @@ def _from(plot: Plot, sources: Sequence[Source], *origins: Run | Source) -> Plot
         names = "; ".join(f"{run.name}: {run.description}" for run in runs)
         count = f", {source.count} simulation(s)" if source.simulated else ""
         parts.append(f"{source.label}{count}" + (f" ({names})" if names else ""))
-    return replace(plot, origin=f"{sky_title(files[0], sources)}. From {' and '.join(parts)}.")
+    return replace(plot, origin=f"Sky: {sky_title(files[0], sources)}. From {' and '.join(parts)}.")

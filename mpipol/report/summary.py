@@ -1,7 +1,7 @@
 """The figures of merit of a results file, as numbers. Angles are in arcmin."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -140,9 +140,9 @@ def flagged_fits(results: Results) -> dict[str, int]:
     return {name: count for name, count in counts.items() if count}
 
 
-def best_case(results: Results) -> str:
+def best_case(cases: Sequence[str]) -> str:
     """The case that stands for the corrected sky."""
-    return "derotated" if "derotated" in results.cases else results.cases[-1]
+    return "derotated" if "derotated" in cases else cases[-1]
 
 
 def bb_residuals(results: Results, case: str) -> Array:
