@@ -5,6 +5,7 @@ Each rank writes its process's number to FOLDER/pid.RANK.
 
 import itertools
 import os
+import signal
 import sys
 import time
 from pathlib import Path
@@ -20,9 +21,15 @@ def none(folder):
 
 
 def pause(folder):
-    """Each rank waits in its second simulation, until there is a file FOLDER/go."""
+    """Each rank waits in its second simulation, until there is a file FOLDER/go.
+
+    It writes FOLDER/paused.RANK, and FOLDER/signalled.RANK when it has handled a SIGUSR1.
+    """
 
     def wait():
+        wind_down = signal.getsignal(signal.SIGUSR1)
+        signalled = folder / f"signalled.{RANK}"
+        signal.signal(signal.SIGUSR1, lambda *why: wind_down(*why) or signalled.touch())
         (folder / f"paused.{RANK}").touch()
         while not (folder / "go").exists():
             time.sleep(0.02)
@@ -77,5 +84,6 @@ if __name__ == "__main__":
     fault, folder, *arguments = sys.argv[1:]
     Path(folder, f"new.{RANK}").write_text(str(os.getpid()))
     Path(folder, f"new.{RANK}").rename(Path(folder, f"pid.{RANK}"))
+    sys.modules["matplotlib"] = None  # no rank draws, and healpy is slow to import it
     globals()[fault](Path(folder))
     sys.exit(main(arguments))

@@ -1,0 +1,29 @@
+#!/bin/bash
+# A campaign over many nodes, one simulation on each rank. With mpipol on your PATH:
+#
+#   sbatch --account=ACCOUNT --partition=PARTITION jobs/campaign.sbatch params.toml -o results.h5
+#
+# Options before the script's name override those below; words after it go to `mpipol run`.
+# `mpipol check params.toml --ranks N` estimates the time and the memory to ask for.
+#SBATCH --job-name=mpipol
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=32
+#SBATCH --cpus-per-task=1
+#SBATCH --mem-per-cpu=1500M
+#SBATCH --time=02:00:00
+# Seconds before the limit at which to stop starting simulations: more than one takes.
+#SBATCH --signal=USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
+
+# --wait ends the job if a rank is killed, but lets all the ranks of a clean stop exit with 75.
+srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+    --kill-on-bad-exit=0 --wait=20 mpipol run "$@"
+code=$?
+
+if ((code == 75 && ${SLURM_RESTART_COUNT:-0} < 50)); then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$code"
