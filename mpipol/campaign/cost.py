@@ -1,16 +1,84 @@
-"""What a campaign will take in time, memory and disk."""
+"""What a campaign will take in time, memory and disk.
 
+The times are fits to one core of an AMD EPYC. tools/check_estimates.py sets all against real runs.
+"""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from mpipol.angles.estimate import plan_fit
+from mpipol.angles.result import MAX_ITERATIONS
+from mpipol.campaign.setup import FRAME, PREVIEW_NSIDE
+from mpipol.campaign.teams import MOST_TEAMS_TO_JOIN, count_teams, team_size
 from mpipol.errors import InputError
-from mpipol.harmonics import mode_count
+from mpipol.files.maps import read_scalar
+from mpipol.harmonics import mode_count, nside_for
 from mpipol.instrument import Instrument
 from mpipol.limits import machine_memory
-from mpipol.params import Params
+from mpipol.params import Analysis, Params, SeparationParams
+
+_ALL_PAIRS = ("cross", "total")
+
+
+def seconds(params: Params, instrument: Instrument, ranks: int = 1) -> float:
+    """From start to end, at one thread a rank, with the foregrounds still to be made."""
+    teams = count_teams(params, ranks)
+    rounds = math.ceil(params.simulations / (teams - (teams > MOST_TEAMS_TO_JOIN)))
+    return _set_up_seconds(params, instrument) + rounds * simulation_seconds(params, instrument)
+
+
+def simulation_seconds(params: Params, instrument: Instrument) -> float:
+    """One simulation, on one team."""
+    n, observation, separation = len(instrument), params.observation, params.separation
+    channel = 3e-4 + mode_count(params.lmax) * (4.5e-8 + 2.7e-10 * n)
+    if observation.level == "maps":
+        reaches = [params.lmax, params.spectra_lmax]
+        if separation and _is_cut(params):
+            reaches += [2 * separation.nside] * (3 if observation.hits else 1)
+        channel += sum(_transform(observation.nside, reach) for reach in reaches)
+        channel += 3e-8 * _pixels(observation.nside)
+    total = n * channel + sum(_fit(params, instrument, each) for each in params.angles.values())
+    return total + (_separation(separation, n, team_size(params)) if separation else 0)
 
 
 def memory_per_rank(params: Params, instrument: Instrument) -> float:
-    """Bytes."""
-    maps = 8 * 12 * params.observation.nside**2 * (params.observation.level == "maps")
-    return 2e8 + 16 * len(instrument) * mode_count(params.lmax) + 2 * maps
+    """Bytes at the peak of rank 0, which makes the foregrounds and the masks too."""
+    n, modes, separation = len(instrument), mode_count(params.lmax), params.separation
+    pixels = _pixels(params.observation.nside) * (params.observation.level == "maps")
+    held = 2e8 + 1.2e8 * params.sky.uses_pysm + 60 * modes + 12 * pixels * _is_cut(params)
+    stages = [8 * n * mode_count(params.spectra_lmax) + 16 * pixels]
+    if params.sky.foregrounds != "none":
+        held += 8 * n * modes
+        stages.append(70 * _pixels(nside_for(params.lmax)))
+    if _is_cut(params):
+        stages.append(80 * min(pixels, _pixels(512)) + 8 * pixels)
+    held += 32 * n**2 * params.spectra_lmax
+    for each in params.angles.values():
+        matrices = 32 * n**4 if each.estimator in _ALL_PAIRS else 0
+        stages.append(matrices + 250 * n**2 * _bins(instrument, each))
+    if separation:
+        chain = 16 * n * math.prod(_angle_chain(separation, n))
+        maps = (70 * n + 150) * _pixels(separation.nside)
+        stages.append(maps + 80 * n**2 * _clusters(separation) + chain)
+    return held + max(stages)
+
+
+def disk_bytes(params: Params, instrument: Instrument) -> float:
+    """The results file, before B modes are added."""
+    n, separation = len(instrument), params.separation
+    fixed = 2e4 + 5e3 * len(params.angles)
+    row = 8 * n + len(params.angles) * n * (8 * n + 4 * MAX_ITERATIONS + 12)
+    if params.sky.foregrounds != "none":
+        fixed += 16 * _pixels(min(PREVIEW_NSIDE, nside_for(params.lmax)))
+    if separation:
+        stokes, cases = 8 * _pixels(separation.nside), len(separation.cases)
+        cluster = 92 + 40 * bool(separation.chain_steps) + 24 * separation.alternations
+        case = stokes * (3 if separation.foreground_maps else 1) + cluster * _clusters(separation)
+        fixed += stokes + 6e3 * cases
+        row += stokes + cases * case + 8 * n**2 * ("joint" in separation.cases)
+    return fixed + params.simulations * row
 
 
 def check_memory(params: Params, instrument: Instrument) -> None:
@@ -20,3 +88,64 @@ def check_memory(params: Params, instrument: Instrument) -> None:
             f"each rank needs about {needed / 1e9:.1f} GB of memory, and there are "
             f"{available / 1e9:.1f} GB. Lower nside or lmax, or use fewer channels."
         )
+
+
+def _set_up_seconds(params: Params, instrument: Instrument) -> float:
+    sky, n = params.sky, len(instrument)
+    transforms = 12 * (sky.foregrounds != "none") + 20 * sky.statistics.startswith("AG")
+    transforms += 4 * n * sky.varying_indices + 2 * n * sky.uses_pysm
+    imports = 3.5 + 3 * sky.uses_pysm
+    masks = 1e-6 * _pixels(params.observation.nside) * _is_cut(params)
+    return imports + masks + transforms * _transform(nside_for(params.lmax), params.lmax)
+
+
+def _transform(nside: int, lmax: int) -> float:
+    """Seconds for Q and U, one way."""
+    return 3.3e-8 * _pixels(nside) + lmax**2 * (8e-8 + 5e-10 * nside)
+
+
+def _fit(params: Params, instrument: Instrument, analysis: Analysis) -> float:
+    """Seconds for one analysis."""
+    n, bins = len(instrument.select(analysis.channels)), _bins(instrument, analysis)
+    if analysis.estimator in _ALL_PAIRS:  # under foregrounds they drift instead of converging
+        iterations = analysis.iterations or (4 if params.sky.foregrounds == "none" else 25)
+        return iterations * bins * (1e-4 + 1.7e-8 * n**4 + 2e-11 * n**6)
+    share = 1.0 if analysis.estimator == "robust" else 0.5
+    return share * (0.01 + bins * (5e-4 + 1.5e-6 * n**2 + 2e-8 * n**3))
+
+
+def _separation(separation: SeparationParams, n: int, team: int) -> float:
+    """Seconds for all cases. A team shares out the chains, and its first rank runs none."""
+    nside, clusters = separation.nside, _clusters(separation)
+    downgrades = 1.5 * n * (1 + ("unrotated" in separation.cases)) * _transform(nside, 2 * nside)
+    peaks = (6e-3 + clusters * (2.5e-4 + 2.5e-7 * n**2)) * (1 + separation.alternations / 7)
+    chain = separation.chain_steps * (1.1e-3 + 1.5e-7 * n**2)
+    case = 3e-8 * n * _pixels(nside) + peaks + chain * math.ceil(clusters / max(1, team - 1))
+    steps, walkers = _angle_chain(separation, n)
+    return downgrades + len(separation.cases) * case + steps * (8e-4 + 1.3e-8 * walkers * n**2)
+
+
+def _angle_chain(separation: SeparationParams, n: int) -> tuple[int, int]:
+    """Its steps and walkers."""
+    return separation.chain_steps * n // 3 * ("joint" in separation.cases), 2 * n + 8
+
+
+def _bins(instrument: Instrument, each: Analysis) -> int:
+    subset = instrument.subset(instrument.select(each.channels))
+    edges = plan_fit(subset, each.estimator, each.lmin, each.lmax, each.bins, each.binning)[1]
+    return len(edges) - 1
+
+
+def _clusters(separation: SeparationParams) -> int:
+    if not isinstance(separation.clusters, Path):
+        return separation.clusters
+    labels = read_scalar(separation.clusters, frame=FRAME)
+    return min(len(np.unique(labels[labels >= 0])), _pixels(separation.nside))
+
+
+def _is_cut(params: Params) -> bool:
+    return params.observation.mask not in (None, 1) or params.observation.hits is not None
+
+
+def _pixels(nside: int) -> int:
+    return 12 * nside**2

@@ -66,20 +66,13 @@ class Job:
             raise SystemExit(code)
         return value
 
-    def check_teams(self, team_size: int) -> None:
-        if self.world.size % team_size:
-            raise InputError(
-                f"{self.world.size} rank(s) do not divide into teams of {team_size} "
-                f"(separation.ranks_per_simulation): start a multiple of {team_size}."
-            )
-
     def share_threads(self) -> None:
         """Give the transforms this rank's share of the node, and the small matrices one thread."""
         import ducc0
         import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, so that it is limited too)
         from threadpoolctl import threadpool_limits
 
-        ducc0.misc.resize_thread_pool(threads_asked() or self.world.cores)
+        ducc0.misc.resize_thread_pool(_threads_asked() or self.world.cores)
         threadpool_limits(1, user_api="blas")
 
     def _wind_down(self, *_: object) -> None:
@@ -90,7 +83,7 @@ class Job:
         self.world.abort(report_failure(Stopped(signal.Signals(number))))
 
 
-def threads_asked() -> int:
+def _threads_asked() -> int:
     """OMP_NUM_THREADS, or 0 if it is not set."""
     asked = os.environ.get("OMP_NUM_THREADS", "")
     return int(asked) if asked.isdigit() else 0

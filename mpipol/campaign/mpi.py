@@ -40,7 +40,7 @@ class World:
     """All the ranks of a job."""
 
     def __init__(self) -> None:
-        self.rank, self.size, self.ranks_on_node = 0, 1, 1
+        self.rank, self.size = 0, 1
         self._comm: Any = None
         self.cores = len(cores := _allowed_cores())  # this rank's share of its node
         self.threads_may_call = True  # whether two threads may call MPI at once
@@ -65,7 +65,6 @@ class World:
                 "mpiexec, or srun with --mpi=pmi2 or --mpi=pmix."
             )
         node = self._comm.Split_type(MPI.COMM_TYPE_SHARED)
-        self.ranks_on_node = node.size
         rivals = sum(bool(cores & theirs) for theirs in node.allgather(cores))
         self.cores = max(1, len(cores) // rivals)
         node.Free()

@@ -11,13 +11,11 @@ from mpipol.campaign.dispatch import dispatch
 from mpipol.campaign.job import UNFINISHED, Job
 from mpipol.campaign.progress import Meter
 from mpipol.campaign.setup import Setup, check_campaign, make_setup
+from mpipol.campaign.teams import MOST_TEAMS_TO_JOIN, count_teams, team_size
 from mpipol.files.lock import write_lock
 from mpipol.files.store import Row, Writer
 from mpipol.params import Params
 from mpipol.separation.peak import Mapper
-
-# With more teams than this, rank 0 only hands out and writes.
-_MOST_TEAMS_TO_JOIN = 32
 
 
 def run_campaign(job: Job, read_params: Callable[[], Params], path: Path) -> int:
@@ -28,7 +26,7 @@ def run_campaign(job: Job, read_params: Callable[[], Params], path: Path) -> int
 
         def prepare() -> Setup | None:
             params = read_params()
-            job.check_teams(_team_size(params))
+            count_teams(params, job.world.size)
             instrument, notes = check_campaign(params)
             cost.check_memory(params, instrument)
             held.enter_context(write_lock(path))
@@ -48,10 +46,10 @@ def run_campaign(job: Job, read_params: Callable[[], Params], path: Path) -> int
         setup = job.on_root(prepare)
         if setup is None:
             return 0
-        team_size = _team_size(setup.params)
-        leaders = job.world.leaders(team_size)
+        size = team_size(setup.params)
+        leaders = job.world.leaders(size)
         code = 0
-        with job.world.team(team_size) as mapper:
+        with job.world.team(size) as mapper:
             if mapper:
                 task = partial(_simulate, setup, mapper)
                 with mpi.executor(leaders, task) if leaders else nullcontext() as pool:
@@ -69,10 +67,10 @@ def _lead(
     task: Callable[[int], Row],
     submit: Callable | None,
 ) -> int:
-    teams = job.world.size // _team_size(params)
+    teams = count_teams(params, job.world.size)
     # A team's leader calls MPI while the executor's thread does.
     may_join = teams == job.world.size or job.world.threads_may_call
-    joins = teams == 1 or (teams <= _MOST_TEAMS_TO_JOIN and may_join)
+    joins = teams == 1 or (teams <= MOST_TEAMS_TO_JOIN and may_join)
     total = params.simulations
     with Writer(path) as writer, Meter(total - len(numbers), total) as meter:
 
@@ -101,7 +99,3 @@ def _simulate(setup: Setup, mapper: Mapper, number: int) -> Row:
     except Exception as error:
         error.add_note(f"In simulation {index}.")
         raise
-
-
-def _team_size(params: Params) -> int:
-    return params.separation.ranks_per_simulation if params.separation else 1

@@ -3,6 +3,7 @@
 The science is imported inside the commands: `init` needs none, and `run` must catch signals first.
 """
 
+import math
 from argparse import Namespace
 from pathlib import Path
 
@@ -16,13 +17,32 @@ def init(_: Namespace) -> None:
 
 def check(args: Namespace) -> None:
     from mpipol.campaign import cost
+    from mpipol.campaign.progress import clock
     from mpipol.campaign.setup import check_campaign
+    from mpipol.campaign.teams import team_size
     from mpipol.files.parameters import read_params
+    from mpipol.limits import machine_memory
 
     params = read_params(args.params, args.set)
     instrument, notes = check_campaign(params)
-    cost.check_memory(params, instrument)
-    print(f"{args.params} is valid.", *notes, sep="\n")
+    ranks = args.ranks or team_size(params)
+    time = cost.seconds(params, instrument, ranks)
+    each = cost.simulation_seconds(params, instrument)
+    memory, available = cost.memory_per_rank(params, instrument), machine_memory()
+    excess = f", more than this machine's {_size(available)}" * (memory > available)
+    print(
+        f"{args.params} is valid.",
+        *notes,
+        f"Estimates for {params.simulations} simulations, good to a factor of about 2:",
+        f"Time:   {clock(time)} on {ranks} rank(s) of one thread; {each:.1f} s a simulation",
+        f"Memory: {_size(memory)} for each rank{excess}",
+        f"Disk:   {_size(cost.disk_bytes(params, instrument))}",
+        sep="\n",
+    )
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"
 
 
 def run(args: Namespace) -> int:

@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("check", "campaign", "validate a parameter file; estimate time, memory and disk")
     _params(add)
-    add("--ranks", type=_positive, default=1, metavar="N", help="ranks that will share the work")
+    add("--ranks", type=_positive, metavar="N", help="that will share the work (default: one team)")
 
     add = command("run", "campaign", "run or resume a campaign, alone or under mpiexec or srun")
     _params(add)
