@@ -46,6 +46,7 @@ base = {estimator = "auto", bins = 6}
 short = {estimator = "auto", bins = 6, lmax = 40}
 late = {estimator = "auto", bins = 6, lmin = 20}
 log = {estimator = "auto", bins = 4, binning = "log"}
+raw = {estimator = "auto", binning = "raw", iterations = 2}
 part = {estimator = "auto", bins = 6, channels = ["<b>$T$"]}
 """
 
@@ -137,7 +138,7 @@ def test_the_page_needs_no_network_and_links_every_file(page):
 
 def test_each_figure_is_in_the_page_and_a_pdf(page):
     assert page.figures == {
-        *("precision", "estimators", "sky", "fisher", "pulls", "convergence"),
+        *("precision", "estimators", "estimators_three", "fisher", "pulls", "convergence"),
         *("triangle_robust", "triangle_auto"),
     }
     for name in page.figures:
@@ -221,7 +222,7 @@ def test_scans_are_found_from_the_settings(folder):
     assert labels == {
         "lmax": ["ℓ = 3–40", "ℓ = 3–64"],
         "lmin": ["ℓ = 3–64", "ℓ = 20–64"],
-        "binning": ["4 log bins", "6 uniform bins"],
+        "binning": ["4 log bins", "raw spectra, 2 iterations", "6 uniform bins"],
         "telescopes": ["all channels, ℓ = 3–64", r"only <b>\$T\$, ℓ = 3–64"],
     }
     variance = np.diagonal(datasets(path)["angles/short/covariance"], axis1=1, axis2=2)

@@ -10,6 +10,7 @@ from mpipol.arrays import Array
 from mpipol.report import style, trust
 from mpipol.report.summary import Recovery, rms
 
+_LEGEND_WIDTH = 125  # characters
 COMPARISON = (
     "Top: the mean of estimate − truth, with its error. Middle: the scatter over the simulations "
     "(open) and the mean Fisher error (filled). Bottom: the rms of (estimate − truth) / σ, which "
@@ -87,8 +88,9 @@ def comparison_figure(
         axes.set_ylabel(text)
         style.channel_axis(axes, names, labelled=axes is bottom)
     figure.align_ylabels()
-    longest = max(len(label) for label in middle.get_legend_handles_labels()[1])
-    figure.legend(loc="outside upper center", ncols=max(1, 115 // (longest + 8)), markerscale=1.5)
+    widths = [len(label) + 4 for label in middle.get_legend_handles_labels()[1]]
+    columns = len(widths) if sum(widths) <= _LEGEND_WIDTH else _LEGEND_WIDTH // max(widths) or 1
+    figure.legend(loc="outside upper center", ncols=columns, markerscale=1.5)
     return figure
 
 

@@ -118,9 +118,15 @@ class Run:
         return f"ℓ = {self.settings['lmin']}–{self.settings['lmax']}"
 
     @property
+    def stop(self) -> str:
+        """A clause for an analysis that stops after a set number of iterations, or ""."""
+        count = self.settings.get("iterations")
+        return f", {count} iteration{'s' * (count > 1)}" if count else ""
+
+    @property
     def description(self) -> str:
         options = {"common": "one angle", "prior": "with a prior", "birefringence": "β fitted"}
-        words = [self.estimator, self.ell_range, self.binning]
+        words = [self.estimator, self.ell_range, self.binning + self.stop]
         words += [text for key, text in options.items() if self.settings[key]]
         if not self.uses_all_channels:
             words.append(f"{len(self.settings['channels'])} of the channels")
@@ -157,7 +163,7 @@ def scans(source: Source, *keys: str) -> list[list[Run]]:
     """Each set of a file's analyses that differ in `keys` and in nothing else."""
 
     def values(run: Run) -> tuple[Any, ...]:
-        return tuple(run.settings[key] for key in keys)
+        return tuple(run.settings.get(key) or 0 for key in keys)
 
     groups = grouped(source.runs, lambda run: run.settings_besides(*keys))
     sets = [sorted(distinct(group, values), key=values) for group in groups]

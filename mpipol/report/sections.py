@@ -20,7 +20,8 @@ from mpipol.report.tables import Table, requirements
 _SCANS: dict[tuple[str, ...], tuple[str, Callable[[Run], str]]] = {
     ("lmax",): ("The highest multipole", lambda run: run.ell_range),
     ("lmin",): ("The lowest multipole", lambda run: run.ell_range),
-    ("binning", "bins"): ("Raw, smoothed and binned spectra", lambda run: run.binning),
+    # Raw spectra seldom converge, so they alone may be given a number of iterations.
+    ("binning", "bins", "iterations"): ("The binning", lambda run: run.binning + run.stop),
 }
 _MEAN_ERROR = "An angle in the legend is the rms error's geometric mean over the channels."
 
@@ -56,8 +57,9 @@ def estimator_plots(sources: Sequence[Source]) -> Iterator[Plot]:
     for title, runs in skies.items():
         if len(runs) > 1:
             looks = [ESTIMATORS.index(run.estimator) for run in runs]
-            series = {run.estimator: run for run in runs}
-            plot = _comparison("sky", f"Each channel on {title}", series, sources, looks)
+            series = {run.estimator + run.stop: run for run in runs}
+            name = f"estimators_{runs[0].source.results.path.stem}"
+            plot = _comparison(name, f"Each channel on {title}", series, sources, looks)
             yield replace(plot, folded=len(skies) > 1)
 
 

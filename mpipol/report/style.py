@@ -20,6 +20,9 @@ RC: dict[str, Any] = {
     "axes.axisbelow": True,
     "grid.color": "0.9",
     "legend.frameon": False,
+    "legend.columnspacing": 1.2,
+    "legend.handlelength": 1.4,
+    "legend.handletextpad": 0.4,
     "lines.linewidth": 1.2,
     "lines.markersize": 5,
     "pdf.fonttype": 42,
@@ -112,8 +115,8 @@ def signed_log_scale(axes: Axes, typical: Array) -> None:
     axes.axhline(0, color="0.4", lw=0.8, zorder=1)
     sizes = np.abs(typical[np.abs(typical) > 0])
     linear = 10 ** np.ceil(np.log10(np.median(sizes))) if len(sizes) else np.inf
-    if np.abs(axes.dataLim.intervaly).max() > 3 * linear:
-        axes.set_yscale("symlog", linthresh=linear)
+    if np.abs(axes.dataLim.intervaly).max() > 12 * linear:
+        axes.set_yscale("symlog", linthresh=linear, subs=range(2, 10))
         axes.yaxis.set_major_formatter(FuncFormatter(_tick))
         axes.autoscale(axis="y")
 

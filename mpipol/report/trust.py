@@ -64,5 +64,5 @@ def rms_range(samples: Array | float, chance: float) -> tuple[Array, Array]:
 
 def biased_channels(fit: Recovery) -> Array:
     """Where [channel] the mean error is beyond chance, by Student's t over all the channels."""
-    tests = max(1, np.count_nonzero(fit.count > 1))
+    tests = max(1, int((fit.count > 1).sum()))
     return np.abs(fit.bias) > stdtrit(fit.count - 1, 1 - CHANCE / tests / 2) * fit.bias_error
