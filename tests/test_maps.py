@@ -201,7 +201,7 @@ def test_a_mask_in_another_frame_is_rotated_and_says_so(tmp_path, measure):
 
 @pytest.mark.parametrize(("mask", "sigmas"), [(None, 0.05), (KEPT, 0.5)])
 def test_channels_may_differ_in_nside(mask, sigmas, tmp_path, measure):
-    """Under a mask, finer pixels sample its edge differently, so the data are not quite the same."""
+    """Finer pixels sample a mask's edge differently, so the data are not quite the same."""
     table = write_survey(tmp_path, saved(lambda _: sky(2 * NSIDE)[3]), only=3)
     options = ["--apodize", 15]
     if mask is not None:

@@ -7,7 +7,7 @@ import healpy as hp
 import numpy as np
 from astropy.io import fits
 
-from mpipol.harmonics import gaussian_beam, rotate
+from mpipol.harmonics import rotate
 from mpipol.instrument import Channel, Instrument
 from mpipol.sky import seds
 from mpipol.units import ARCMIN
@@ -19,6 +19,8 @@ TRUTH = np.array([150.0, -90.0, 60.0, 30.0, -120.0, 200.0])  # arcmin
 INSTRUMENT = Instrument(
     [Channel(f"f{ghz}", ghz, 60, 2.0, pixel_window=False) for ghz in FREQUENCIES]
 )
+_SHAPE = (np.arange(LMAX + 1) + 5.0) ** -2
+CMB_CL = np.outer([0.1, 0.001], _SHAPE)  # EE and BB
 IQU = ("I_STOKES", "Q_STOKES", "U_STOKES")
 
 
@@ -31,14 +33,18 @@ def band_limited(cl, nside, rng):
     return np.array(hp.alm2map_spin(alm, nside, 2, LMAX))
 
 
+def components(nside=NSIDE):
+    """CMB, synchrotron and dust [3, 2, pixel] through the channels' beam."""
+    rng, beam = np.random.default_rng(1), INSTRUMENT.beams(LMAX)[:, 0]
+    spectra = (CMB_CL, np.outer([0.002, 0.001], _SHAPE), np.outer([0.1, 0.05], _SHAPE))
+    return [band_limited(cl * beam**2, nside, rng) for cl in spectra]
+
+
 @cache
 def sky(nside=NSIDE):
     """The rotated, noisy Q and U [channel, 2, pixel] in µK_CMB: the same modes at any nside."""
-    rng = np.random.default_rng(1)
-    shape = gaussian_beam(60 * ARCMIN, LMAX) ** 2 / (np.arange(LMAX + 1) + 5.0) ** 2
-    powers = [(0.1, 0.001), (0.002, 0.001), (0.1, 0.05)]  # EE and BB of CMB, synchrotron and dust
-    parts = [band_limited(np.outer(power, shape), nside, rng) for power in powers]
-    maps = rotate(np.tensordot(seds.mixing(INSTRUMENT, seds.PRIOR_MEAN), parts, 1), TRUTH * ARCMIN)
+    maps = np.tensordot(seds.mixing(INSTRUMENT, seds.PRIOR_MEAN), components(nside), 1)
+    maps, rng = rotate(maps, TRUTH * ARCMIN), np.random.default_rng(2)
     maps += [band_limited(np.full((2, LMAX + 1), cl), nside, rng) for cl in INSTRUMENT.noise_cl]
     maps.flags.writeable = False
     return maps
@@ -69,7 +75,7 @@ def write_fits(path, maps, names=IQU[1:], unit="uK_CMB", form="E", repeat=1, pix
 
 
 def write_survey(folder, write=None, only=None, **columns):
-    """The table of `sky()`, whose channel `only`, or else each, is saved by `write(path, Q/U, GHz)`.
+    """The table of `sky()`. `write(path, Q/U, GHz)` saves channel `only`, or else each.
 
     `columns` are added to the table: one value for all channels, or a list.
     """

@@ -16,6 +16,7 @@ from mpipol.spectra import blocks, derotate, derotation
 from mpipol.units import DEGREE
 
 _LONGEST_STEP = 5 * DEGREE
+_SIGNIFICANCE = 3.0  # in σ of noise alone, of what counts as signal
 _SMALLEST_ERROR = 0.01  # of EB, over the lensed full sky's: beyond any delensing, so a wrong unit
 
 
@@ -77,9 +78,7 @@ def fit_bandpowers(data: Bandpowers, *, common: bool = False) -> AngleFit:
     """
     sharing = np.ones((len(data.channels), 1)) if common else np.eye(len(data.channels))
     equations = partial(_equations, data, sharing)
-    ee, bb, eb = (block.sum(axis=(1, 2)) for block in blocks(data.matrix))
-    weights = 1 / np.maximum((ee + bb) ** 2, 1e-300)
-    start = np.angle(((ee - bb + 2j * eb) * np.abs(ee - bb + 2j * eb)) @ weights) / 4
+    start = np.angle(_contrast(data, data.matrix)) / 4
     history, converged = [np.full(sharing.shape[1], start)], False
     try:
         while not converged and len(history) <= 5 * MAX_ITERATIONS:
@@ -98,10 +97,21 @@ def fit_bandpowers(data: Bandpowers, *, common: bool = False) -> AngleFit:
     angle, dof = principal(sharing @ free), int(data.complete.sum()) - len(free)
     covariance = influence @ fisher @ influence.T
     fit = AngleFit("bandpowers", data.channels, angle, covariance, chi2, dof, history @ sharing.T)
-    ee, bb, _ = blocks(derotate(data.matrix, angle))
-    errors = blocks(np.diag(data.covariance)[data.place])[0]
-    excess = ((ee - bb) * np.abs(ee - bb) / errors)[data.complete].sum()
-    return fit.checked(converged).flagged(Flag.WRONG_BRANCH, excess < 0)
+    excess = _contrast(data, derotate(data.matrix, angle)).real
+    # Noise alone has its best angle too, with a small error: H must stand out from that.
+    _, i, j = np.nonzero(data.complete)
+    chance = 8 * np.sqrt(((sharing[i] + sharing[j]) ** 4).sum(axis=0))
+    faint = sharing @ (np.diag(slope) < _SIGNIFICANCE * chance) > 0
+    fit = fit.checked(converged).flagged(Flag.UNCONSTRAINED, faint)
+    return fit.flagged(Flag.WRONG_BRANCH, not excess > _SIGNIFICANCE)
+
+
+def _contrast(data: Bandpowers, matrix: Array) -> complex:
+    """EE − BB + i (EB + BE), in units of what noise alone gives. Its phase is 4 common angles."""
+    ee, bb, eb = blocks(matrix)
+    variance = blocks(np.diag(data.covariance)[data.place])
+    each = ((ee - bb + 1j * (eb + eb.mT)) / np.sqrt(variance[0] + variance[1]))[data.complete]
+    return complex(each @ np.abs(each) / np.sqrt(8 * len(each)))
 
 
 def _equations(data: Bandpowers, sharing: Array, free: Array) -> tuple[Array, Array, float]:

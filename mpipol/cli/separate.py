@@ -85,6 +85,11 @@ def _prepare(args: Namespace) -> _Work:
     low, plan = prepare_separation(
         maps, instrument, nside=args.nside, fwhm=fwhm, mask=mask, clusters=clusters, hits=hits
     )
+    if plan.resolution.lmax > maps.band_limit:
+        raise InputError(
+            f"{args.table}: the maps end at ℓ = {maps.band_limit} (MAX-LPOL), and separation at "
+            f"nside {plan.resolution.nside} needs ℓ = {plan.resolution.lmax}. Lower --nside."
+        )
     params.nside, params.fwhm_arcmin = plan.resolution.nside, plan.resolution.fwhm / ARCMIN
 
     fit, spectra = fit_maps(args, instrument, maps, args.angle_mask, beta=False)

@@ -50,13 +50,13 @@ def read_bandpowers(path: str | Path, *, lmin: int = 0, lmax: int | None = None)
         )
         place[ell.index(point.tags["ell"]), [i, j], [j, i]] = number
     kept = [index for index, _, _ in points]
-    values, covariance = (
-        data.mean[kept],
-        np.asarray(data.covariance.dense, float)[np.ix_(kept, kept)],
-    )
+    values = np.array([np.ma.filled(point.value, np.nan) for _, point, _ in points], float)
+    covariance = np.asarray(data.covariance.dense, float)[np.ix_(kept, kept)]
     result = Bandpowers(tuple(channels), np.array(ell), values, covariance, place)
     if not (np.isfinite(values).all() and np.isfinite(covariance).all()):
         raise InputError(f"{path}: the bandpowers or their covariance hold NaN.")
+    if np.any(np.diag(covariance) <= 0):
+        raise InputError(f"{path}: the covariance has a variance that is not above 0.")
     for i, name in enumerate(channels):
         if not result.complete[:, i].any():
             raise InputError(
@@ -67,7 +67,7 @@ def read_bandpowers(path: str | Path, *, lmin: int = 0, lmax: int | None = None)
 
 def read_stacked_eb(path: str | Path, *, lmin: int = 0, lmax: int | None = None) -> StackedEb:
     """The bins within `lmin` … `lmax` of a table: first ℓ, last ℓ, C_ℓ^EB and its error in µK²."""
-    columns = ["ell_min", "ell_max", "cl_eb_uK2", "sigma_uK2"]
+    columns = ["ell_min", "ell_max", "cl_eb_uk2", "sigma_uk2"]
     table = read_numbers(Path(path), columns)
     if table.shape[1] != len(columns):
         raise InputError(f"{path}: an EB spectrum has the four columns {', '.join(columns)}.")

@@ -79,7 +79,9 @@ def write_channels(path: Path, instrument: Instrument) -> None:
 def _channel(row: Row, sources: list[Path]) -> Channel:
     if not row.text("name"):
         raise row.error("name", "it is empty.")
-    if not row.text("fwhm_arcmin") and not row.text("beam"):
+    if row.text("name").lower() in ("total", "sum"):
+        raise row.error("name", "this is a row of totals, not a channel: remove it.")
+    if math.isnan(row.number("fwhm_arcmin", math.nan)) and not row.text("beam"):
         raise row.error("fwhm_arcmin", "give the beam's width here (0 for none), or a beam table.")
     numbers = {}
     for column, (default, low, high) in _NUMBERS.items():
@@ -125,7 +127,7 @@ def _channel(row: Row, sources: list[Path]) -> Channel:
 
 def read_beam(path: Path) -> Array:
     """b_ℓ from ℓ = 0, from the columns ℓ and b_ℓ, or from b_ℓ alone."""
-    table = read_numbers(path, ["b_ell"])
+    table = read_numbers(path, ["ell", "b_ell"], optional=1)
     if table.shape[1] > 2:
         raise InputError(f"{path}: a beam table has two columns, ℓ and b_ℓ, not {table.shape[1]}.")
     ell = table[:, 0] if table.shape[1] == 2 else np.arange(len(table))

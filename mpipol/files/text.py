@@ -23,8 +23,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAME_IN_ALL_CODE_PAGES = set(b"\xa0\xb0\xb5")  # no-break space, degree, micro
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\d+,\d+|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands?
+_BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "-")
+_COMMENT = re.compile(r"#(?!N/A|(?:DIV/0|VALUE|REF|NUM)!)")  # but not a spreadsheet's error
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -75,7 +77,7 @@ class Row:
 
     def number(self, column: str, default: float | None = None) -> float:
         text = self.text(column)
-        if default is not None and text.lower() in ("", "nan", "na", "n/a", "#n/a", "null", "-"):
+        if default is not None and text.lower() in _BLANKS:
             return default
         if _GROUPED.fullmatch(text) and self.decimal_marks - set(text):
             raise self.error(column, f"'{text}' could be a decimal or have a thousands separator.")
@@ -85,7 +87,7 @@ class Row:
 
 
 def is_number(text: str) -> bool:
-    return bool(_NUMBER.fullmatch(text.replace(",", ".")))
+    return bool(_NUMBER.fullmatch(text))
 
 
 def column_name(text: str) -> str:
@@ -140,8 +142,8 @@ def _find_header(path: Path, lines: list[str], key_columns: Sequence[str]) -> tu
 
 def _records(lines: list[str], separator: str, skipped: int) -> list[tuple[int, list[str]]]:
     """Line numbers and cells, without blank rows and comments."""
-    text = "\n".join("" if line.lstrip().startswith("#") else line.strip(" ") for line in lines)
-    text = re.sub(r'" +(?=[,;\t|]|$)', '"', text, flags=re.MULTILINE)
+    text = "\n".join("" if _COMMENT.match(line.lstrip()) else line.strip(" ") for line in lines)
+    text = re.sub(r'("[^"]*")(?: +(?=[,;\t|]|$))?', r"\1", text, flags=re.MULTILINE)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
     records = [(skipped + reader.line_num, [_unescape(cell) for cell in row]) for row in reader]
     return [record for record in records if any(record[1])]
@@ -152,34 +154,56 @@ def _decimal_marks(cells: Iterable[str]) -> frozenset[str]:
     return frozenset(mark for cell in certain for mark in ".," if mark in cell)
 
 
-def read_numbers(path: Path, columns: Sequence[str]) -> Array:
-    """A table of numbers [row, column] with at least `columns`, below any title or header."""
-    lines = [line.split("#")[0].strip().replace('"', "") for line in read_text(path).split("\n")]
-    records: list[tuple[int, list[str]]] = []
-    for number, line in enumerate(lines, 1):
-        # A comma is a decimal mark only if something else separates the columns.
-        plain = re.split(r"[;|\s]+", line.strip(";| \t"))
-        cells = (
-            plain if all(map(is_number, plain)) and len(plain) > 1 else re.split(r"[,;|\s]+", line)
-        )
-        cells = [cell for cell in cells if cell]
-        if cells and (records or all(map(is_number, cells[: len(columns)]))):
-            records.append((number, cells))
+def read_numbers(path: Path, columns: Sequence[str], *, optional: int = 0) -> Array:
+    """A table of numbers [row, column] below any title, which may lack `optional` `columns`.
+
+    A header that names all of `columns` picks them out, in any order. Otherwise all are returned.
+    """
+    fewest = len(columns) - optional
+    header, records = _number_records(read_text(path), fewest)
     if not records:
         raise InputError(f"{path}: found no rows of numbers ({', '.join(columns)}).")
-    width = max(len(columns), len(records[0][1]))
-    names = [*columns, *map(str, range(len(columns) + 1, width + 1))]
+    width = max(fewest, len(records[0][1]))
+    names = wanted = [*columns] if width == len(columns) else [*map(str, range(1, width + 1))]
+    if len(header) == width and set(header) >= set(columns):
+        names, wanted = header, [*columns]
     marks = _decimal_marks(cell for _, cells in records for cell in cells)
     table = []
-    for line_number, cells in records:
+    for line, cells in records:
         if len(cells) != width:
-            raise InputError(
-                f"{path}, line {line_number}: {len(cells)} values, "
-                f"not {width} ({', '.join(names)})."
-            )
-        row = Row(path, line_number, dict(zip(names, cells, strict=True)), marks)
-        table.append([row.number(name) for name in names])
+            raise InputError(f"{path}, line {line}: {len(cells)} values, not {width}.")
+        row = Row(path, line, dict(zip(names, cells, strict=True)), marks)
+        table.append([row.number(name) for name in wanted])
     return np.array(table)
+
+
+def _number_records(text: str, fewest: int) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """The names in the last line above the numbers, and each row's line number and cells."""
+    header: list[str] = []
+    records: list[tuple[int, list[str]]] = []
+    started = False
+    for number, line in enumerate(text.split("\n"), 1):
+        cells = _cells(_COMMENT.split(line)[0])
+        numeric = sum(is_number(cell) or cell.lower() in _BLANKS for cell in cells)
+        if started:
+            records += [(number, cells)] if cells else []
+        elif cells and 2 * numeric >= len(cells):
+            # Half numbers is a damaged first row, unless a header follows and shows it a title.
+            records.append((number, cells))
+            started = all(map(is_number, cells[:fewest]))
+        elif cells or line.strip():
+            header = [column_name(cell) for cell in _cells(line.replace("#", ""))]
+            records = [] if cells else records
+    return header, records
+
+
+def _cells(line: str) -> list[str]:
+    """A comma is a decimal mark only if something else separates the columns."""
+    line = line.replace('"', "")
+    cells = re.findall(r"[^;|\s]+", line)
+    if len(cells) > 1 and all(is_number(cell) for cell in cells if "," in cell):
+        return cells
+    return re.findall(r"[^,;|\s]+", line)
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

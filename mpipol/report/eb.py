@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from mpipol.angles.bandpowers import Bandpowers, StackedEb, derotated_eb
 from mpipol.angles.result import AngleFit
@@ -53,6 +52,10 @@ def change_in_stack(data: StackedEb, theory: Theory, angle: Array) -> EbChange:
 
 def draw_eb(path: Path, change: EbChange, fit: AngleFit) -> None:
     """A panel for each channel, in units of the bins' errors so that all scales show."""
+    from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
+
+    from mpipol.report.style import BLUE, VERMILION
+
     names = fit.channels[:_MOST_PANELS]
     columns = math.ceil(math.sqrt(len(names)))
     rows = math.ceil(len(names) / columns)
@@ -66,14 +69,14 @@ def draw_eb(path: Path, change: EbChange, fit: AngleFit) -> None:
             change.before[:, i] / sigma,
             "s",
             mfc="none",
-            color="#D55E00",
+            color=VERMILION,
             label="before",
         )
         after = change.after[:, i] / sigma
         angle = f"{fit.angle[i] / ARCMIN:.1f}′ ± {fit.sigma[i] / ARCMIN:.1f}′"
         if np.isnan(fit.angle[i]):
             after, angle = after * np.nan, "flagged"
-        axes.plot(change.ell, after, "o", ms=3, color="#0072B2", label="after de-rotation")
+        axes.plot(change.ell, after, "o", ms=3, color=BLUE, label="after de-rotation")
         axes.set_title(f"{name}: {angle}", fontsize=10, parse_math=False)
         axes.tick_params(labelbottom=i + columns >= len(names))
     for axes in panels[len(names) :]:

@@ -1,0 +1,107 @@
+"""Angles of public bandpowers against reference values, and their pulls on random draws.
+
+The folder holds planck_pr4_hfi_stacked_eb.txt and bicep2keck_planck_2015.sacc.fits;
+docs/own-data.md gives their sources. Angles are in degrees.
+"""
+
+import argparse
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from targets import Figure, run_checks
+
+import mpipol
+from mpipol.angles.bandpowers import fit_stacked
+from mpipol.files.bandpowers import read_stacked_eb
+from mpipol.sky import seds
+from mpipol.spectra import derotate
+from mpipol.units import DEGREE
+
+STACK = "planck_pr4_hfi_stacked_eb.txt"
+SACC = "bicep2keck_planck_2015.sacc.fits"
+FREQUENCIES = {"B2K": 150, "P100": 100, "P143": 143, "P217": 217, "P353": 353}
+# Angle and error, from independent least squares whose errors count noise as signal.
+REFERENCE = {
+    "stack": (0.287, 0.032),
+    "common": (0.175, 0.114),
+    "B2K": (0.20, 0.12),
+    "P100": (-0.11, 0.72),
+    "P143": (0.03, 0.58),
+    "P217": (-1.29, 0.81),
+    "P353": (1.54, 1.68),
+}
+INJECTED = 0.3 * DEGREE
+
+
+def figures(name, fit, channel, fits, sigmas):
+    """One angle against its reference, and its pulls in the `fits` of draws."""
+    angle, (expected, error) = fit.angle[channel] / DEGREE, REFERENCE[name]
+    yield Figure(f"{name}: angle", angle)
+    yield Figure(f"{name}: error", fit.sigma[channel] / DEGREE)
+    yield Figure(f"{name}: from the reference, in σ", abs(angle - expected) / error, high=sigmas)
+    pulls = np.array([(each.angle - INJECTED)[channel] / each.sigma[channel] for each in fits])
+    yield Figure(f"{name}: pull rms", np.sqrt(np.nanmean(pulls**2)), 0.85, 1.15)
+    yield Figure(f"{name}: mean pull", np.nanmean(pulls), -0.3, 0.3)
+    yield Figure(f"{name}: share of the draws that are flagged", np.isnan(pulls).mean())
+
+
+def smooth_sky(data):
+    """The bandpowers of CMB and dust that fit `data` best, rotated by the injected angle.
+
+    Draws around the measured EE and BB would have that measurement's noise as extra signal.
+    """
+    instrument = mpipol.Instrument([mpipol.Channel(c, FREQUENCIES[c]) for c in data.channels])
+    cmb, _, dust = seds.mixing(instrument, seds.PRIOR_MEAN).T
+    shape = (data.ell / 80) ** -0.42 / (data.ell * (data.ell + 1))  # Planck's power law for dust
+    theory = mpipol.cmb_theory(int(data.ell.max()) + 1).scalar[:, np.rint(data.ell).astype(int)]
+
+    def vector(field, sed, cl):
+        matrix = cl[:, None, None] * np.kron(np.diag(np.eye(2)[field]), np.outer(sed, sed))
+        values = np.zeros(len(data.values))
+        values[data.place] = derotate(matrix, np.full(len(sed), -INJECTED))
+        return values
+
+    fixed = vector(0, cmb, theory[0]) + vector(1, cmb, theory[1])
+    design = np.transpose([vector(field, dust, shape) for field in (0, 1)])
+    weighted = np.linalg.solve(data.covariance, design).T
+    return fixed + design @ np.linalg.solve(weighted @ design, weighted @ (data.values - fixed))
+
+
+def draws(data, count):
+    rng, mean = np.random.default_rng(0), smooth_sky(data)
+    values = rng.multivariate_normal(mean, data.covariance, count, method="cholesky")
+    return [replace(data, values=each) for each in values]
+
+
+def stack(args):
+    """Planck PR4's stacked EB, one angle."""
+    data = read_stacked_eb(args.folder / STACK)
+    theory, rng = mpipol.cmb_theory(data.last.max()), np.random.default_rng(0)
+    mean = np.sin(4 * INJECTED) / 2 * data.template(theory)
+    values = rng.normal(mean, data.sigma, (args.draws, len(mean)))
+    fits = [fit_stacked(replace(data, cl=each), theory) for each in values]
+    yield from figures("stack", fit_stacked(data, theory), 0, fits, 0.2)
+
+
+def common(args):
+    """BICEP2/Keck and Planck, one angle for all."""
+    data = mpipol.read_bandpowers(args.folder / SACC)
+    fits = [mpipol.fit_bandpowers(each, common=True) for each in draws(data, args.draws)]
+    yield from figures("common", mpipol.fit_bandpowers(data, common=True), 0, fits, 0.2)
+
+
+def channels(args):
+    """BICEP2/Keck and Planck, an angle for each channel."""
+    data = mpipol.read_bandpowers(args.folder / SACC)
+    fit, *fits = map(mpipol.fit_bandpowers, [data, *draws(data, args.draws)])
+    for channel, name in enumerate(data.channels):
+        yield from figures(name, fit, channel, fits, 1)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="where the two files are")
+    parser.add_argument("--draws", type=int, default=400, help="from the covariance (default 400)")
+    sys.exit(run_checks([stack, common, channels], parser))
