@@ -3,7 +3,7 @@
 from argparse import Namespace
 from functools import partial
 
-from mpipol.cli.terminal import print_summary, print_table
+from mpipol.cli.terminal import print_flags, print_summary, print_table
 from mpipol.files.store import Results
 from mpipol.report.tables import bmode_table
 
@@ -18,6 +18,7 @@ def bmodes(args: Namespace) -> None:
     say = partial(print, flush=True)
     add_bmodes(args.file, band_width=args.band_width, force=args.force, say=say)
     with Results(args.file) as results:
+        print_flags(results)
         print_table(bmode_table(results))
 
 

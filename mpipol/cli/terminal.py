@@ -24,12 +24,16 @@ def print_table(table: Table) -> None:
     console.print(drawn)
 
 
+def print_flags(results: Results) -> None:
+    for name, count in flagged_fits(results).items():
+        print(f"Flagged: {name} in {count} of {len(results.rows)} simulations.")
+
+
 def print_summary(path: Path) -> None:
     with Results(path) as results:
         print(f"{path}: {len(results.rows)}/{results.simulations} simulations done.")
         for note in results.about["notes"]:
             print(note)
-        for name, count in flagged_fits(results).items():
-            print(f"Flagged: {name} in {count} of {len(results.rows)} simulations.")
+        print_flags(results)
         for table in summary_tables(results):
             print_table(table)
