@@ -1,0 +1,54 @@
+"""Results format 1. data/format1.h5 was written by its first release, and is never replaced."""
+
+import re
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+from helpers import ROOT, datasets
+
+import mpipol
+from mpipol.files.layout import DATASETS, FORMAT_VERSION, describe
+
+FORMAT_1 = ROOT / "tests" / "data" / "format1.h5"
+
+
+def test_a_format_1_file_opens_whole():
+    stored = datasets(FORMAT_1)
+    done = stored["done"]
+    with mpipol.load_results(FORMAT_1) as results:
+        assert set(results) == set(stored) and results.parameters["simulations"] == 2
+        assert results["channels/name"].tolist() == ["a", "b", "c", "d"]
+        for name, values in stored.items():
+            assert results.unit(name) == describe(name).unit
+            if values.dtype != object:
+                np.testing.assert_array_equal(
+                    results[name], values[done] if results.has_rows(name) else values
+                )
+
+
+def test_that_file_has_every_kind_of_dataset():
+    names = list(datasets(FORMAT_1))
+    assert not [
+        key for key in DATASETS if not any(re.fullmatch(key.replace("*", ".+"), n) for n in names)
+    ]
+
+
+def test_the_commands_read_it(cli, tmp_path):
+    code, out, _ = cli("status", FORMAT_1)
+    assert code == 0 and "2 of 2" in out and "derotated" in out
+    assert cli("export", FORMAT_1, "-o", tmp_path)[0] == 0 and list(tmp_path.glob("*.fits"))
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    path = shutil.copy(FORMAT_1, tmp_path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = FORMAT_VERSION + 1
+    with pytest.raises(mpipol.InputError, match=r"newer mpipol.*Upgrade"):
+        mpipol.load_results(path)
+
+
+def test_the_manual_names_every_dataset():
+    manual = (ROOT / "docs" / "results.md").read_text()
+    assert not [key for key in DATASETS if not re.search(rf"[`/]{key.split('/')[-1]}`", manual)]
