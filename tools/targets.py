@@ -29,7 +29,7 @@ def run_checks(
     checks: Sequence[Callable[[argparse.Namespace], Iterable[Figure]]],
     parser: argparse.ArgumentParser,
 ) -> int:
-    """Run the checks named on the command line, or all. The exit code is 1 if a target is missed."""
+    """Run the checks named on the command line, or all; exit code 1 if a target is missed."""
     known = {check.__name__: check for check in checks}
     parser.add_argument("checks", nargs="*", metavar="CHECK", help=", ".join(known))
     args, missed = parser.parse_args(), 0

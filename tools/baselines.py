@@ -1,0 +1,93 @@
+"""The plain or bare calculations that tools/benchmark.py sets mpipol against."""
+
+import time
+from types import SimpleNamespace
+
+import ducc0
+import healpy as hp
+import numpy as np
+from scipy.linalg import lapack
+
+from mpipol.separation.likelihood import PRIOR_PRECISION, prior_cost
+from mpipol.sky import seds
+
+
+def seconds(call, repeats=1):
+    """The shortest wall time of `call()`."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _alm(fields, lmax, dtype):
+    return np.random.default_rng(0).standard_normal((fields, hp.Alm.getsize(lmax))).astype(dtype)
+
+
+def healpy_channel(nside, lmax):
+    """Seconds for one channel with healpy's defaults: to a map, rotate, add noise, and back."""
+    alm, rng = _alm(3, lmax, complex), np.random.default_rng(0)
+
+    def script():
+        t, q, u = hp.alm2map(alm, nside)
+        q, u = np.cos(0.01) * q - np.sin(0.01) * u, np.sin(0.01) * q + np.cos(0.01) * u
+        noise = rng.standard_normal((2, len(q)))
+        hp.map2alm([t, q + noise[0], u + noise[1]], lmax=lmax)
+
+    return seconds(script, 2)
+
+
+def ducc_channel(nside, lmax):
+    """Seconds for one channel's two spin-2 transforms and its noise draws, all in float32."""
+    alm, rng = _alm(2, lmax, np.complex64), np.random.Generator(np.random.SFC64(0))
+    rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    noise = np.zeros((2, 12 * nside**2), np.float32)
+
+    def bare():
+        maps = ducc0.sht.synthesis(alm=alm, lmax=lmax, spin=2, **rings)
+        rng.standard_normal(out=noise, dtype=np.float32)
+        ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=2, **rings)
+
+    return seconds(lambda: [bare() for _ in range(11)], 2) / 11
+
+
+def inversion(size):
+    """Seconds to invert a positive matrix with LAPACK, scaled as size³ from 8,000 rows."""
+    matrix = np.asfortranarray(np.eye(8000) + 1e-3)
+
+    def invert():
+        lapack.dpotri(lapack.dpotrf(matrix, overwrite_a=True)[0], overwrite_c=True)
+
+    return seconds(invert) * (size / 8000) ** 3
+
+
+class PixelLikelihood:
+    """One cluster's likelihood with the amplitudes solved for in every pixel, at every call."""
+
+    def __init__(self, maps, plan):
+        self.instrument, self.sigma = plan.instrument, plan.white_sigma[:, None]
+        self.data = maps[..., plan.members[0]].reshape(len(maps), -1) / self.sigma
+        self.noise = self.data.shape[1] * plan.noise_share()
+
+    def _solve(self, indices):
+        mixing = seds.mixing(self.instrument, indices[0]) / self.sigma
+        unmixing = np.linalg.pinv(mixing)
+        amplitudes = unmixing @ self.data
+        projector = np.eye(len(mixing)) - mixing @ unmixing
+        return amplitudes, self.data - mixing @ amplitudes, unmixing, projector
+
+    def cost(self, indices, _):
+        _, residual, _, projector = self._solve(indices)
+        return np.vdot(residual, residual) - np.diag(projector) @ self.noise + prior_cost(indices)
+
+    def expand(self, indices, _):
+        amplitudes, residual, unmixing, projector = self._solve(indices)
+        scaled = amplitudes[seds.COMPONENT_OF_INDEX]
+        slopes = projector @ (seds.mixing_derivatives(self.instrument, indices[0]) / self.sigma)
+        product = residual @ scaled.T - self.noise[:, None] * unmixing[seds.COMPONENT_OF_INDEX].T
+        return SimpleNamespace(
+            gradient=(indices - seds.PRIOR_MEAN) @ PRIOR_PRECISION - (slopes * product).sum(axis=0),
+            curvature=((slopes.T @ slopes) * (scaled @ scaled.T) + PRIOR_PRECISION)[None],
+        )

@@ -1,0 +1,190 @@
+"""Speed and memory, each against a baseline from the same run. Use an otherwise idle machine.
+
+Everything runs on one thread for each rank, `qml` aside.
+"""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache, partial
+from pathlib import Path
+
+import baselines
+import ducc0
+import numpy as np
+from baselines import seconds
+from targets import Figure, run_checks
+from threadpoolctl import threadpool_limits
+
+import mpipol
+from mpipol.campaign.setup import check_campaign, make_setup
+from mpipol.campaign.simulation import draw_truth, observe
+from mpipol.separation.joint import FreeAngles
+from mpipol.separation.likelihood import Likelihood, moments
+from mpipol.separation.peak import descend
+from mpipol.separation.separate import separate_maps
+from mpipol.sky.seds import PRIOR_MEAN
+
+TOOLS, BIN = Path(__file__).parent, Path(sys.executable).parent
+PAPER, ANGLES = (TOOLS.parent / "params" / f"{name}.toml" for name in ("litebird", "validation"))
+SCRATCH = tempfile.TemporaryDirectory()
+ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1"}
+
+
+def set_up(base, *settings):
+    params = mpipol.read_params(base, settings)
+    return make_setup(params, check_campaign(params)[0])
+
+
+def simulate(setup):
+    return observe(setup, draw_truth(setup, 0))
+
+
+def measured(*command, env=ONE_THREAD):
+    """A command's wall time in s, the peak memory of its largest process in GB, and its output."""
+    start = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{command} failed:\n{output}")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output
+
+
+@cache
+def run(base, *settings, ranks=1):
+    """The wall time and peak memory of a whole `mpipol run`, start-up included."""
+    path = Path(SCRATCH.name, "run.h5")
+    path.unlink(missing_ok=True)
+    words = [word for each in settings for word in ("--set", each)]
+    launcher = [BIN / "mpiexec", "-n", str(ranks)]
+    return measured(*launcher, BIN / "mpipol", "run", base, "-o", path, *words)[:2]
+
+
+def simulation(_):
+    """One simulation of 22 channels to spectra, at nside 512 and ℓ ≤ 600."""
+    healpy, bare = 22 * baselines.healpy_channel(512, 600), 22 * baselines.ducc_channel(512, 600)
+    maps, harmonic = (
+        seconds(partial(simulate, set_up(ANGLES, f"observation.level={level}")), 2)
+        for level in ("maps", "harmonic")
+    )
+    yield Figure("healpy script, s (22 × one channel)", healpy)
+    yield Figure("bare ducc0 transforms and noise draws, s", bare)
+    yield Figure("maps, s", maps)
+    yield Figure("harmonic, s", harmonic)
+    yield Figure("healpy over maps", healpy / maps, 10)
+    yield Figure("maps over bare", maps / bare, high=1.25)
+    yield Figure("healpy over harmonic", healpy / harmonic, 100)
+
+
+def estimators(_):
+    """`robust` against `total` at 22 channels, ℓ 3–600 and 50 bins."""
+    for sky in ("galaxy", "none"):
+        fit = partial(
+            mpipol.estimate_angles, simulate(set_up(ANGLES, f"sky.foregrounds={sky}")).spectra
+        )
+        robust, start, total = seconds(fit, 10), time.perf_counter(), fit(estimator="total")
+        slow = time.perf_counter() - start
+        yield Figure(f"{sky}: robust, s", robust)
+        yield Figure(f"{sky}: total, s", slow)
+        yield Figure(f"{sky}: iterations of total (at 40 it gives up)", len(total.history) - 1)
+        yield Figure(f"{sky}: total over robust", slow / robust, 30)
+
+
+def channels(_):
+    """`robust` on LiteBIRD's channels, each split into 5 and into 10."""
+    header, *rows = (TOOLS.parent / "mpipol/data/litebird.csv").read_text().splitlines()
+    times = []
+    for copies in (5, 10):
+        table = Path(SCRATCH.name, f"channels{copies}.csv")
+        table.write_text("\n".join([header, *(f"{i}{row}" for row in rows for i in range(copies))]))
+        spectra = simulate(set_up(ANGLES, f"instrument={table}")).spectra
+        times.append(seconds(partial(mpipol.estimate_angles, spectra)))
+        yield Figure(f"{22 * copies} channels, s", times[-1])
+    yield Figure("power of N", np.log2(times[1] / times[0]), high=3)
+    memory = run(ANGLES, "simulations=1", f"instrument={table}")[1]
+    yield Figure("220 channels: a whole run's peak, GB", memory, high=4)
+
+
+def separation(_):
+    """The peak of the indices at nside 64, on 60% of the sky."""
+    setup = set_up(PAPER, "observation.level=harmonic")
+    plan, start = setup.plan, PRIOR_MEAN[None]
+    maps = plan.resolution.downgrade(simulate(setup).unrotated, plan.transfer.T)
+    task = (moments(maps, plan), start)
+    ours = partial(descend, Likelihood(plan.instrument, plan.white_sigma), task)
+    theirs = partial(descend, baselines.PixelLikelihood(maps, plan), task)
+    np.testing.assert_allclose(ours(), theirs(), rtol=1e-4)
+    search, per_pixel = seconds(ours, 10), seconds(theirs, 5)
+    summing = seconds(partial(moments, maps, plan), 5)
+    yield Figure("per-pixel likelihood, s", per_pixel)
+    yield Figure("search on the moments, s", search)
+    yield Figure("summing the moments, s", summing)
+    yield Figure("per-pixel over the search", per_pixel / search, 20)
+    yield Figure("per-pixel over summing and search", per_pixel / (summing + search))
+    times, fixed = {}, FreeAngles.fixed(np.zeros(22))
+    for count in (10, 100, 1000):
+        plan = set_up(PAPER, f"separation.clusters={count}").plan
+        times[count] = seconds(partial(separate_maps, maps, plan, fixed, rng=None), 3)
+        yield Figure(f"whole separation of {count} clusters, s", times[count])
+    yield Figure("1,000 clusters over 100", times[1000] / times[100], high=10)
+
+
+def campaign(_):
+    """10 simulations of params/litebird.toml, start-up included, with the caches filled."""
+    set_up(PAPER)
+    bare = 10 * 22 * baselines.ducc_channel(512, 600)
+    (one, memory), (two, memory2) = (run(PAPER, "simulations=10", ranks=n) for n in (1, 2))
+    yield Figure("1 rank, s", one)
+    yield Figure("1 rank over the bare transforms and noise draws", one / bare, high=1.5)
+    yield Figure("1 rank over 2", one / two, 1.8)
+    yield Figure("a rank's peak, GB", max(memory, memory2), high=1)
+
+
+def master(_):
+    """Rank 0's cost for each result of that campaign, and the ranks that it could feed."""
+    script, path = TOOLS / "master_cost.py", Path(SCRATCH.name, "master.h5")
+    each = float(measured(BIN / "mpiexec", "-n", "2", sys.executable, script, PAPER, path)[2])
+    path.unlink()
+    yield Figure("ms for each result", 1e3 * each)
+    yield Figure("ranks, extrapolated", run(PAPER, "simulations=10", ranks=1)[0] / 10 / each, 2000)
+
+
+def scaling(_):
+    """Ten times the simulations, and nside 2048 with ℓ ≤ 1500."""
+    small = ["observation.nside=64", "angles.robust.lmax=128", "separation.nside=16"]
+    small += ["separation.fwhm_arcmin=528"]
+    set_up(PAPER, *small)
+    few, many = (run(PAPER, *small, f"simulations={count}") for count in (20, 200))
+    yield Figure("time of 200 over 20", many[0] / few[0], high=10.5)
+    yield Figure("memory of 200 over 20", many[1] / few[1], high=1.05)
+    large = run(PAPER, "simulations=1", "observation.nside=2048", "angles.robust.lmax=1500")
+    yield Figure("nside 2048: one simulation and its set-up, s", large[0])
+    yield Figure("nside 2048: peak, GB", large[1], high=4)
+
+
+def qml(args):
+    """`mpipol bmodes` on the study's separation (nside 64, ℓ ≤ 128), on all the cores."""
+    env = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
+    with threadpool_limits(os.cpu_count()):
+        algebra = baselines.inversion(2 * (129**2 - 4))
+    path = args.study / "separation.h5"
+    _, memory, output = measured(BIN / "mpipol", "bmodes", "--force", path, env=env)
+    set_up_time, each = map(float, re.search(r"took (\d+) s.* maps ([\d.]+) s", output).groups())
+    yield Figure("set-up, minutes", set_up_time / 60, high=20)
+    yield Figure("set-up over LAPACK's inversion alone", set_up_time / algebra)
+    yield Figure("each map, s", each, high=5)
+    yield Figure("peak, GB", memory, high=12)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--study", type=Path, default=Path("out/paper"))
+    ducc0.misc.resize_thread_pool(1)
+    checks = [simulation, estimators, channels, separation, campaign, master, scaling, qml]
+    with threadpool_limits(1):
+        sys.exit(run_checks(checks, parser))
