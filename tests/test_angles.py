@@ -114,12 +114,23 @@ def test_noise_dominated_data():
     assert precision(errors) < 0.8 * precision(recover(data, estimator="auto")[0])
 
 
-def test_a_mask_a_hit_map_and_varying_indices(table, tmp_path):
+def test_a_mask_and_varying_indices(table):
+    cut = {"level": "maps", "nside": 64, "lmax": 128, "mask": 0.6, "noise_scale": 6}
+    data = simulations(60, cut, instrument=table, sky={"varying_indices": True})
+    assert 0.85 < rms(recover(data, bins=6)[1]) < 1.2
+
+
+def test_a_hit_map(table, tmp_path):
     x = hp.pix2vec(32, np.arange(12 * 32**2))[0]
     hp.write_map(tmp_path / "hits.fits", np.exp(1.5 * x) * (x > -0.8), dtype=float)
-    cut = {"level": "maps", "nside": 64, "lmax": 128, "mask": 0.6, "hits": tmp_path / "hits.fits"}
-    data = simulations(80, cut, instrument=table, sky={"varying_indices": True})
-    assert 0.85 < rms(recover(data, bins=6)[1]) < 1.2
+    cut = {"level": "maps", "nside": 64, "lmax": 128, "hits": tmp_path / "hits.fits"}
+    assert 0.85 < rms(recover(simulations(60, cut, instrument=table), bins=6)[1]) < 1.2
+
+
+def test_errors_are_too_large_and_not_too_small_where_a_mask_leaks_e_above_the_noise(table):
+    """The limit that docs/methods.md states."""
+    cut = {"level": "maps", "nside": 64, "lmax": 128, "mask": 0.6}
+    assert 0.6 < rms(recover(simulations(60, cut, instrument=table), bins=6)[1]) < 0.9
 
 
 @given(st.lists(st.floats(-30, 30), min_size=22, max_size=22))

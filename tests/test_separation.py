@@ -123,26 +123,21 @@ def test_with_no_prior_only_differences_are_measured(setup):
     np.testing.assert_allclose(turned.angle, fit.angle, atol=1e-3 * ARCMIN)
 
 
-@pytest.mark.parametrize("approach", [1, 2])
-def test_the_alternation_reaches_the_direct_peak(setup, approach):
+@pytest.mark.parametrize(("approach", "many"), [(1, 10_000), (2, 1000)])
+def test_the_alternation_reaches_the_direct_peak(setup, approach, many):
     maps, truth = low_maps(setup, "rotated")
     sigma = np.full(22, 5 * ARCMIN)
     start = truth + sigma * np.random.default_rng(0).standard_normal(22)
     free = FreeAngles.with_prior(start, np.diag(sigma**2), False)
     free = free if approach == 2 else FreeAngles.fixed(truth)
     direct = separated(maps, setup.plan, free)
-    early, late = (
-        separated(maps, setup.plan, free, alternations=n) for n in (2, ALTERNATIONS[approach])
-    )
+    early, late = (separated(maps, setup.plan, free, alternations=n) for n in (2, many))
     assert early.flags[0] == SeparationFlag.NOT_CONVERGED and not late.flags[0]
     assert np.abs((late.indices - direct.indices) / direct.indices_sigma).max() < 0.1
     assert np.all(
         np.abs(late.angle - direct.angle) <= 0.1 * np.diag(direct.angle_covariance) ** 0.5
     )
     assert np.array_equal(late.indices_history[2], early.indices)
-
-
-ALTERNATIONS = {1: 10000, 2: 1000}
 
 
 def test_emcee_agrees_with_the_gaussian_and_flags_short_chains(setup):
