@@ -64,7 +64,7 @@ class Launch:
             time.sleep(0.02)
 
     def wait_for_pause(self, ranks=1):
-        self.wait_until(lambda: len(list(self.folder.glob("paused.*"))) == ranks)
+        self.wait_until(lambda: len(list(self.folder.glob("paused.*"))) >= ranks)
 
     def go_on(self):
         (self.folder / "go").touch()
