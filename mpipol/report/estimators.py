@@ -32,8 +32,10 @@ def estimator_plot(skies: Mapping[str, Sequence[Run]]) -> Plot:
         Line2D([], [], ls="", label=_label(group), **style.estimator_look(group[0].estimator))
         for group in grouped(runs, lambda run: run.estimator)
     ]
-    handles += top.get_legend_handles_labels()[0]
-    above.legend(handles=handles, loc="outside upper center", ncols=6, markerscale=1.3)
+    requirement = top.get_legend_handles_labels()[0]
+    above.legend(
+        handles=[*handles, *requirement], loc="outside upper center", ncols=6, markerscale=1.3
+    )
     if any(run.flagged for run in runs):
         below.supxlabel("Open markers leave out flagged fits.", size=9, color="0.3")
     settings = distinct(

@@ -54,7 +54,7 @@ def map_plot(results: Results) -> Plot | None:
                 f" They are those of simulation {results['index'][shown[1]]}. The residual "
                 "from the true CMB includes the noise, which cancels in a difference of two cases."
             )
-    return Plot("maps", "Sky maps", caption, figure)
+    return Plot("maps", f"Sky maps of {results.path.name}", caption, figure)
 
 
 def _sky_panels(results: Results) -> Iterator[_Panel]:

@@ -91,10 +91,10 @@ def scan_plots(sources: Sequence[Source]) -> Iterator[Plot]:
                 yield _comparison(keys[0], title, series, sources)
     found = []
     for source in _campaigns(sources):
-        subsets = [run for run in source.runs if not run.uses_all_channels]
-        whole = [run for run in source.runs if run.uses_all_channels]
-        for runs in grouped(subsets, lambda run: run.estimator):
-            found.append([nearest(whole, runs[0]), *runs] if whole else runs)
+        for runs in grouped(source.runs, lambda run: run.estimator):
+            whole = [run for run in runs if run.uses_all_channels]
+            if subsets := [run for run in runs if not run.uses_all_channels]:
+                found.append([nearest(whole, subsets[0]), *subsets] if whole else subsets)
     for runs in distinct(found, _signature):
         series = {f"{_subset(run)}, {run.ell_range}": run for run in runs}
         if len(series) < len(runs):
@@ -168,7 +168,7 @@ def _subset(run: Run) -> str:
     telescope, used = run.source.results["channels/telescope"], run["used"]
     names = list(dict.fromkeys(telescope[used].tolist()))
     whole = all(names) and np.array_equal(np.isin(telescope, names), used)
-    return f"only {' + '.join(names)}" if whole else f"{used.sum()} channels"
+    return f"only {' + '.join(names)}" if whole else f"{used.sum()} of the channels"
 
 
 def _joint_series(source: Source) -> dict[str, Recovery]:
