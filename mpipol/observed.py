@@ -192,7 +192,7 @@ def _stokes(maps: Array, name: str) -> tuple[Array, Array]:
     if len(shape) != 2 or shape[0] not in (2, 3) or not _is_sphere(shape[1]):
         raise InputError(f"channel {name}: need Q/U or I/Q/U maps {_SPHERE}, not shape {shape}.")
     stokes = np.ma.filled(np.ma.array(maps[-2:], np.float32, copy=True), np.nan)
-    seen = (np.abs(stokes) < _MISSING).all(axis=0)
+    seen = np.asarray((np.abs(stokes) < _MISSING).all(axis=0))
     stokes[:, ~seen] = 0
     # Pipelines also leave zeros where they did not look; real data are never exactly 0 in both.
     seen &= stokes.any(axis=0)

@@ -43,7 +43,7 @@ class ChannelMaps(Sequence[Array]):
             which = "any map" if len(silent) == len(self) else ", ".join(silent)
             self.notes.append(
                 f"No `convention` or POLCCONV is given for {which}, so COSMO is assumed. "
-                "For IAU maps, the angles would have the wrong sign."
+                "If they are IAU maps, these results are wrong."
             )
 
     def __len__(self) -> int:
