@@ -74,8 +74,9 @@ def gaussian_beam(fwhm: float, lmax: int, *, spin: int = 2) -> Array:
 
 
 def pixel_window(nside: int, lmax: int) -> Array:
-    """The HEALPix pixel window [ℓ], as a fit that needs no download: to 0.6% up to 2 nside."""
-    x2 = (np.arange(lmax + 1) / nside) ** 2
+    """The HEALPix pixel window [ℓ], as a fit that needs no download: to 0.3% up to 2 nside."""
+    ell = np.arange(lmax + 1)
+    x2 = ell * (ell + 1) / nside**2
     return np.exp(-0.0456 * x2 - 0.00027 * x2**2)
 
 

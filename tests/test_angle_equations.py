@@ -65,7 +65,7 @@ def test_the_closed_form_slope_is_the_scores_derivative(kind):
     sky = model.first_model(ee, bb)
     for _ in range(5):
         sky = model.improve(sky, bins, setup.instrument, (ee + bb) / 2)
-    seds = None if kind == "matrix" else _foreground_seds(bins, setup.instrument, sky)
+    seds = None if kind == "matrix" else _foreground_seds(bins, setup.instrument, sky.indices)
     denoise = partial(model.denoise, sky, bins, setup.instrument)
 
     def score(angles):

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from mpipol import AnglePrior, InputError, Instrument, estimate_angles
 from mpipol.angles.result import Flag
 from mpipol.campaign.simulation import draw_truth, observe
+from mpipol.sky.seds import PRIOR_MEAN, PRIOR_SIGMA
 from mpipol.spectra import derotate
 from mpipol.units import ARCMIN, DEGREE
 
@@ -220,6 +221,27 @@ def test_noise_alone_is_never_a_measurement(table):
     for estimator in ("matrix", "robust"):
         fits = [estimate_angles(each, estimator=estimator, bins=10) for each in data[2]]
         assert all(fit.flags and np.isnan(fit.angle).all() for fit in fits)
+
+
+@pytest.mark.parametrize("estimator", ["matrix", "robust"])
+def test_one_channel_of_noise_alone_is_withdrawn(tmp_path, estimator):
+    (tmp_path / "channels.csv").write_text(TABLE.replace("f,220,20,5,", "f,220,20,5e5,"))
+    data = simulations(20, {"lmax": 64}, instrument=tmp_path / "channels.csv")
+    angles = np.array([estimate_angles(s, estimator=estimator, bins=10).angle for s in data[2]])
+    assert np.isnan(angles[:, 5]).all() and np.isfinite(angles[:, 4]).mean() > 0.5
+
+
+def test_with_three_channels_the_errors_allow_for_the_unknown_indices(monkeypatch):
+    pulls, rng = [], np.random.default_rng(0)
+    monkeypatch.setattr("mpipol.campaign.foregrounds.cached", lambda *words: words[-1]())
+    for seed in range(30):
+        monkeypatch.setattr("mpipol.sky.galaxy.INDICES", rng.normal(PRIOR_MEAN, PRIOR_SIGMA))
+        setup, truth, data = simulations(1, {"lmax": 100}, sky={"seed": seed}, seed=seed)
+        names = [setup.instrument.names[i] for i in (0, 14, 20)]
+        fit = estimate_angles(data[0], channels=names, bins=10)
+        pulls.append((fit.angle - truth[0, [0, 14, 20]]) / fit.sigma)
+    measured = np.array(pulls)[np.isfinite(pulls)]
+    assert len(measured) > 80 and 0.6 < rms(measured) < 1  # on the safe side, as documented
 
 
 def test_a_channel_turned_over_is_flagged_alone(spectra):

@@ -70,7 +70,7 @@ def test_the_beam_is_healpys():
     np.testing.assert_allclose(h.gaussian_beam(0.01, 500)[2:], expected, rtol=1e-10)
 
 
-@pytest.mark.parametrize("nside", [32, 128, 512])
+@pytest.mark.parametrize("nside", [16, 32, 128, 512])
 def test_the_pixel_window_is_healpixs(shared, nside):
     expected = hp.pixwin(nside, pol=True, lmax=2 * nside, datapath=str(shared))[1]
-    np.testing.assert_allclose(h.pixel_window(nside, 2 * nside)[2:], expected[2:], rtol=6e-3)
+    np.testing.assert_allclose(h.pixel_window(nside, 2 * nside)[2:], expected[2:], rtol=3e-3)

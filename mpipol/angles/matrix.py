@@ -19,6 +19,8 @@ FOREGROUND_SEDS = 2
 _LONGEST_STEP = 10 * DEGREE
 _FISHER_STEPS = 4  # after these, Newton's steps take over where they are safe
 _BINS_FOR_SCATTER = 10
+# A channel of noise alone has its best angle too, and errors down to about this.
+_CHANCE_SIGMA = 4 * DEGREE
 
 
 def fit_matrix(
@@ -52,12 +54,12 @@ def fit_matrix(
         steady = (np.abs(step) < TOLERANCE * sigma) | (sigma > LARGEST_SIGMA)
         converged = bool(steady.all())
 
-    covariance = _covariance(score, bins, design)
+    assumed = _sed_scatter(score, bins, instrument) if robust and sky is None else 0.0
+    covariance = _covariance(score, bins, design, assumed)
     e, b = score.e, score.b
     if robust and sky is not None:
-        e, b = (
-            Weights.of(m, _foreground_seds(bins, instrument, sky)) for m in blocks(derotated)[:2]
-        )
+        fitted = _foreground_seds(bins, instrument, sky.indices)
+        e, b = (Weights.of(matrix, fitted) for matrix in blocks(derotated)[:2])
     angle = branch.principal(history[-1][:channels])
     fit = AngleFit(
         "robust" if robust else "matrix",
@@ -75,7 +77,7 @@ def fit_matrix(
             birefringence_sigma=float(np.sqrt(covariance[-1, -1])),
             birefringence_covariance=covariance[-1, :-1],
         )
-    fit, reported = fit.checked(converged), derotate(bins.matrix, angle)
+    fit, reported = fit.checked(converged, _CHANCE_SIGMA), derotate(bins.matrix, angle)
     wrong = branch.turned_over(bins, reported) | (not branch.e_exceeds_b(bins, reported))
     return fit.flagged(Flag.WRONG_BRANCH, wrong & np.isfinite(fit.angle))
 
@@ -104,13 +106,13 @@ def _robust_score(
             if not sky.settled:
                 sky = model.improve(sky, bins, instrument, (ee + bb) / 2)
         sources = model.denoise(sky, bins, instrument, ee, bb)
-    e, b = (Weights.of(source, _foreground_seds(bins, instrument, sky)) for source in sources)
+    foreground = _foreground_seds(bins, instrument, sky.indices if sky else seds.PRIOR_MEAN)
+    e, b = (Weights.of(source, foreground) for source in sources)
     return Score(derotated, bins.modes, e, b), sky
 
 
-def _foreground_seds(bins: Bins, instrument: Instrument, sky: model.SkyModel | None) -> Array:
+def _foreground_seds(bins: Bins, instrument: Instrument, indices: Array) -> Array:
     """G [bin, N, 2], in the bins' units."""
-    indices = seds.PRIOR_MEAN if sky is None else sky.indices
     return bins.gain[..., None] * seds.mixing(instrument, indices)[:, 1:]
 
 
@@ -131,14 +133,24 @@ def _step(score: Score, design: Array, newton: bool) -> tuple[Array, Array]:
     return step.clip(-_LONGEST_STEP, _LONGEST_STEP), sigma
 
 
-def _covariance(score: Score, bins: Bins, design: Array) -> Array:
-    """H⁻¹ Cov(g) H⁻ᵀ, for each channel and, if it is fitted, β."""
+def _sed_scatter(score: Score, bins: Bins, instrument: Instrument) -> Array:
+    """Covariance of g from indices that are not fitted, and may be off by their priors' widths."""
+    shifts = []
+    for step in np.r_[np.diag(seds.PRIOR_SIGMA), -np.diag(seds.PRIOR_SIGMA)]:
+        moved = _foreground_seds(bins, instrument, seds.PRIOR_MEAN + step)
+        e, b = (Weights.of(each.matrix, moved) for each in (score.e, score.b))
+        shifts.append((replace(score, e=e, b=b).by_bin() - score.by_bin()).sum(axis=0))
+    return np.transpose(shifts) @ np.array(shifts) / 2
+
+
+def _covariance(score: Score, bins: Bins, design: Array, assumed: Array | float) -> Array:
+    """H⁻¹ (Cov(g) + `assumed`) H⁻ᵀ, for each channel and, if it is fitted, β."""
     influence = design @ np.linalg.solve(
         _regular(design.T @ score.slope(exact=True) @ design), design.T
     )
     noise = diagonal_matrix(bins.noise)
     scatter = bins.coverage.scatter(score.scatter, score.spectra, noise) * bins.coverage.noise
-    covariance = influence @ _regular(scatter) @ influence.T
+    covariance = influence @ _regular(scatter + assumed) @ influence.T
     count = len(bins.modes)
     if score.cmb is not None and count >= _BINS_FOR_SCATTER:
         # β's error is mostly the foregrounds' chance EB, which no Gaussian formula gives for a sky

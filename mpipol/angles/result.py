@@ -84,10 +84,10 @@ class AngleFit:
             fit = replace(fit, birefringence=math.nan, birefringence_sigma=math.nan)
         return fit
 
-    def checked(self, converged: bool) -> "AngleFit":
+    def checked(self, converged: bool, largest_sigma: float = LARGEST_SIGMA) -> "AngleFit":
         """This fit with what is unconstrained or has not converged withdrawn."""
         variance = np.diag(self.covariance)
-        fit = self.flagged(Flag.UNCONSTRAINED, ~((variance > 0) & (variance < LARGEST_SIGMA**2)))
+        fit = self.flagged(Flag.UNCONSTRAINED, ~((variance > 0) & (variance < largest_sigma**2)))
         return fit.flagged(Flag.NOT_CONVERGED, not converged)
 
 
