@@ -31,7 +31,8 @@ def print_flags(results: Results) -> None:
 
 def print_summary(path: Path) -> None:
     with Results(path) as results:
-        print(f"{path}: {len(results.rows)}/{results.simulations} simulations done.")
+        done = f"{len(results.rows)}/{results.simulations} simulations done"
+        print(f"{path}: {done if 'truth/angle' in results else 'a separation of maps'}.")
         for note in results.about["notes"]:
             print(note)
         print_flags(results)

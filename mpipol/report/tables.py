@@ -127,7 +127,10 @@ def bmode_table(results: Results) -> Table:
         )
     header = ["case", "r", "σ(r)", "95% limit", "shift in r", "±", "|ΔBB/BB| %", "at ℓ≤12 %"]
     count = int(results["bmodes/done"].sum())
-    return Table("bmodes", f"B modes of {count} simulation(s), against unrotated", header, rows)
+    title = f"B modes of {count} simulation(s)" if "truth/angle" in results else "B modes"
+    if "unrotated" not in results.cases:
+        return Table("bmodes", title, header[:4], [row[:4] for row in rows])
+    return Table("bmodes", f"{title}, against unrotated", header, rows)
 
 
 def summary_tables(results: Results) -> list[Table]:
