@@ -28,6 +28,11 @@ def test_a_format_1_file_opens_whole():
                 )
 
 
+def test_plain_h5py_may_have_it_open_too():
+    with h5py.File(FORMAT_1) as file, mpipol.load_results(FORMAT_1) as results:
+        np.testing.assert_array_equal(file["truth/angle"], results["truth/angle"])
+
+
 def test_that_file_has_every_kind_of_dataset():
     names = list(datasets(FORMAT_1))
     assert not [

@@ -40,7 +40,7 @@ class Results(Mapping[str, Array]):
             cause = "it is a folder" if self.path.is_dir() else "there is no such file"
             raise InputError(f"{path}: {cause}.")
         try:
-            self._file = h5py.File(path, "r", locking=False)
+            self._file = _open(self.path)
             try:
                 self._read_header()
             except BaseException:
@@ -135,6 +135,16 @@ class Results(Mapping[str, Array]):
 
     def whole_row(self, row: int) -> Row:
         return {name: self.row(name, row) for name in self if self.has_rows(name)}
+
+
+def _open(path: Path) -> h5py.File:
+    """Without HDF5's lock, which fails on Lustre; with it if this process already has it so."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking flag" not in str(error):
+            raise
+        return h5py.File(path, "r")
 
 
 def load_results(path: str | Path) -> Results:
