@@ -114,10 +114,12 @@ def drift(args):
     settings = ["simulations=8", "sky.foregrounds=s0d0", "angles.total.estimator=total"]
     for scale in (1, 0):
         results = campaign(args, f"drift{scale}", *settings, f"miscalibration.scale={scale}")
-        last = results["angles/total/history"][:, -1] - results["truth/angle"]
+        truth, history = results["truth/angle"], results["angles/total/history"]
         flagged = summary.flagged_fits(results).get("total", 0)
         yield Figure(f"angles × {scale}: fits that never converge", flagged)
-        yield Figure(f"angles × {scale}: rms error at the last iteration", summary.rms(last))
+        for iteration in (1, 2, 40):
+            error = summary.Recovery(history[:, iteration], truth, np.nan).error
+            yield Figure(f"angles × {scale}: error after {iteration} iteration(s)", error)
 
 
 def maps(args):
