@@ -18,10 +18,17 @@ _BANDPASS_NODES = 48
 
 @dataclass(frozen=True, eq=False)
 class Bandpass:
-    """Quadrature over a band: a map in µK_CMB is Σ weight × (emission in µK_RJ at each node)."""
+    """A band, as made by `Bandpass.top_hat` or `Bandpass.tabulated`.
+
+    It is a quadrature: a map in µK_CMB is Σ weight × (emission in µK_RJ at each node).
+    """
 
     frequency_ghz: Array
     weight: Array
+
+    def __post_init__(self) -> None:
+        if abs(self.weight @ rj_per_cmb(np.asarray(self.frequency_ghz)) - 1) > 1e-6:
+            raise InputError("make a band with Bandpass.tabulated(frequency_ghz, response).")
 
     @classmethod
     def of_response(cls, frequency_ghz: Array, response: Array) -> "Bandpass":
@@ -78,8 +85,12 @@ class Channel:
     bandpass: Bandpass | None = None
     map: Path | None = None
     unit: str = ""
-    convention: str = ""
+    convention: str = ""  # like `unit`, of the file `map`: arrays are always µK_CMB and COSMO
     pixel_window: bool = True  # whether the map's pixels average the sky, as a mapmaker's do
+
+    def __post_init__(self) -> None:
+        if self.convention not in ("", "COSMO", "IAU"):
+            raise InputError(f"channel {self.name}: the convention must be 'COSMO' or 'IAU'.")
 
     @cached_property
     def band(self) -> Bandpass:

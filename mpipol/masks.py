@@ -14,6 +14,26 @@ APODIZATION = 3 * DEGREE
 _FEWEST_HITS = 0.02
 _FINEST_TAPER_NSIDE = 512
 _CLEANEST_FWHM = 10 * DEGREE
+MISSING = 1e18  # UNSEEN is beyond this, even after a change of units
+_MOST_RINGING = 0.05  # the negative part of a smoothed mask, over its positive part
+SPHERE = "of 12 nside² pixels, with nside a power of 2"
+
+
+def scalar_map(values: Array, what: str) -> Array:
+    """A mask or hit map, with 0 for what is missing."""
+    values = np.ma.filled(np.ma.array(values, np.float32), 0)
+    if values.ndim != 1 or not is_sphere(len(values)):
+        raise InputError(f"the {what} must be one map {SPHERE}, not shape {values.shape}.")
+    values = np.where(np.abs(values) < MISSING, values, 0)
+    if not (values > 0).any():
+        raise InputError(f"the {what} has no pixel above 0.")
+    if -values[values < 0].sum() > _MOST_RINGING * values[values > 0].sum():
+        raise InputError(f"the {what} has many negative pixels: is it a map of the sky?")
+    return values.clip(0)
+
+
+def is_sphere(pixels: int) -> bool:
+    return bool(hp.isnpixok(pixels) and hp.isnsideok(hp.npix2nside(pixels), nest=True))
 
 
 def regrid(mask: Array, nside: int) -> Array:

@@ -18,7 +18,7 @@ def angle_covariance(instrument: Instrument, correlation: float, scale: float) -
     The channels of a group all take the angle of its first.
     """
     telescope = instrument.column("telescope")
-    matrix = np.where(telescope[:, None] == telescope, correlation, 0.0)
+    matrix = np.where((telescope[:, None] == telescope) & (telescope != ""), correlation, 0.0)
     np.fill_diagonal(matrix, 1.0)
     matrix *= outer(instrument.column("angle_sigma_arcmin") * ARCMIN * scale)
     first = _first_of_group(instrument)

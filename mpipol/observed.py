@@ -24,11 +24,12 @@ from mpipol.separation.separate import separate_maps
 from mpipol.spectra import Coverage, Spectra, cross_spectra
 
 Maps = Sequence[Array] | Array
-LARGEST_DEFAULT_LMAX = 1500
+_LARGEST_DEFAULT_LMAX = 1500
 _DEFAULT_SEPARATION_NSIDE = 64
-_MISSING = 1e18  # UNSEEN is beyond this, even after a change of units
-_MOST_RINGING = 0.05  # the negative part of a smoothed mask, over its positive part
-_SPHERE = "of 12 nside² pixels, with nside a power of 2"
+
+
+def default_lmax(band_limit: int) -> int:
+    return min(band_limit, _LARGEST_DEFAULT_LMAX)
 
 
 def measure_spectra(
@@ -45,15 +46,17 @@ def measure_spectra(
     `mask` and `hits` are RING maps at any nside. The mask, with the missing pixels, is tapered over
     `apodization` radians. `lmax` defaults to twice the smallest nside, and at most 1500.
     """
+    if not 0 <= apodization <= np.pi / 4:
+        raise InputError(f"apodization is {apodization}; it is in radians, from 0 to π/4.")
     survey = _Survey.of(maps, instrument)
-    lmax = min(2 * survey.nside, LARGEST_DEFAULT_LMAX) if lmax is None else lmax
+    lmax = default_lmax(survey.band_limit) if lmax is None else lmax
     survey.check_reach(lmax, "lmax")
     weight = None
     if hits is not None:
         instrument.require("depth_uk_arcmin", "the errors under a hit map depend on it")
-        hits = masks.relative_hits(_scalar_map(hits, "hit map"), survey.nside)
+        hits = masks.relative_hits(masks.scalar_map(hits, "hit map"), survey.nside)
     if mask is not None or hits is not None or not survey.seen.all():
-        kept = 1 if mask is None else masks.regrid(_scalar_map(mask, "mask"), survey.nside)
+        kept = 1 if mask is None else masks.regrid(masks.scalar_map(mask, "mask"), survey.nside)
         weight = masks.analysis_weight(survey.seen * np.float32(kept), hits, apodization)
 
     modes = np.empty((2, len(instrument), mode_count(lmax)), np.float32)
@@ -78,11 +81,18 @@ def prepare_separation(
     nside = min(_DEFAULT_SEPARATION_NSIDE, survey.nside) if nside is None else nside
     if not hp.isnsideok(nside, nest=True):
         raise InputError(f"nside must be a power of 2, not {nside}.")
+    if fwhm is not None and not 0 < fwhm <= np.pi:
+        raise InputError(f"fwhm is {fwhm}; it is in radians, above 0 and at most π.")
     resolution = Resolution(nside, fwhm) if fwhm else Resolution.default(nside, instrument)
     survey.check_reach(resolution.lmax, f"separation at nside {nside}, whose band limit")
+    if resolution.lmax > getattr(maps, "band_limit", resolution.lmax):
+        raise InputError(
+            f"the maps end at ℓ = {survey.band_limit} (MAX-LPOL), and separation at nside {nside} "
+            f"needs ℓ = {resolution.lmax}. Lower that nside."
+        )
     seen = survey.seen
     if hits is not None:
-        hits = masks.relative_hits(_scalar_map(hits, "hit map"), survey.nside)
+        hits = masks.relative_hits(masks.scalar_map(hits, "hit map"), survey.nside)
         seen = seen & (hits > 0)
     taper = None if seen.all() else resolution.edge_taper(seen)
 
@@ -96,7 +106,7 @@ def prepare_separation(
     if isinstance(mask, float | int):
         frequency = instrument.column("frequency_ghz")
         mask = masks.cleanest(low[[frequency.argmin(), frequency.argmax()]], mask, within=taper)
-    mask = _scalar_map(mask, "mask")
+    mask = masks.scalar_map(mask, "mask")
     return low, make_plan(instrument, resolution, beams, mask, clusters, hits=hits, taper=taper)
 
 
@@ -120,6 +130,8 @@ def separate(
     as their prior; without one, only their differences are measured. `mask` is a map, or the
     cleanest fraction of the sky. `steps` above 0 samples the posterior with emcee.
     """
+    if isinstance(angles, AngleFit) and angles.channels != instrument.names:
+        raise InputError("`angles` was fitted to other channels, or to these in another order.")
     values = angles.angle if isinstance(angles, AngleFit) else angles
     values = np.zeros(len(instrument)) if values is None else np.asarray(values, float)
     if values.shape != (len(instrument),) or not np.isfinite(values).all():
@@ -165,6 +177,11 @@ class _Survey:
     def nside(self) -> int:
         return min(self.nsides)
 
+    @property
+    def band_limit(self) -> int:
+        """Files may state one; otherwise it is what the pixels hold well."""
+        return getattr(self.maps, "band_limit", 2 * self.nside)
+
     def check_reach(self, lmax: int, what: str) -> None:
         if not 2 <= lmax < 3 * self.nside:
             name = self.instrument.names[self.nsides.index(self.nside)]
@@ -189,30 +206,15 @@ class _Survey:
 def _stokes(maps: Array, name: str) -> tuple[Array, Array]:
     """A copy of Q and U [2, pixel] with 0 for missing pixels, and which pixels have data."""
     shape = np.shape(maps)
-    if len(shape) != 2 or shape[0] not in (2, 3) or not _is_sphere(shape[1]):
-        raise InputError(f"channel {name}: need Q/U or I/Q/U maps {_SPHERE}, not shape {shape}.")
+    if len(shape) != 2 or shape[0] not in (2, 3) or not masks.is_sphere(shape[1]):
+        raise InputError(
+            f"channel {name}: need Q/U or I/Q/U maps {masks.SPHERE}, not shape {shape}."
+        )
     stokes = np.ma.filled(np.ma.array(maps[-2:], np.float32, copy=True), np.nan)
-    seen = np.asarray((np.abs(stokes) < _MISSING).all(axis=0))
+    seen = np.asarray((np.abs(stokes) < masks.MISSING).all(axis=0))
     stokes[:, ~seen] = 0
     # Pipelines also leave zeros where they did not look; real data are never exactly 0 in both.
     seen &= stokes.any(axis=0)
     if not seen.any():
         raise InputError(f"channel {name}: every pixel of Q and U is missing or zero.")
     return stokes, seen
-
-
-def _scalar_map(values: Array, what: str) -> Array:
-    """A mask or hit map, with 0 for what is missing."""
-    values = np.ma.filled(np.ma.array(values, np.float32), 0)
-    if values.ndim != 1 or not _is_sphere(len(values)):
-        raise InputError(f"the {what} must be one map {_SPHERE}, not shape {values.shape}.")
-    values = np.where(np.abs(values) < _MISSING, values, 0)
-    if not (values > 0).any():
-        raise InputError(f"the {what} has no pixel above 0.")
-    if -values[values < 0].sum() > _MOST_RINGING * values[values > 0].sum():
-        raise InputError(f"the {what} has many negative pixels: is it a map of the sky?")
-    return values.clip(0)
-
-
-def _is_sphere(pixels: int) -> bool:
-    return bool(hp.isnpixok(pixels) and hp.isnsideok(hp.npix2nside(pixels), nest=True))

@@ -183,17 +183,21 @@ def test_birefringence_from_foregrounds_without_eb(table):
     for seed in range(80):
         sky = {"statistics": "AG", "seed": seed, "birefringence_arcmin": 20}
         setup, _, data = simulations(1, {"lmax": 120}, instrument=table, sky=sky, seed=seed)
-        fit = estimate_angles(data[0], estimator="matrix", bins=20, birefringence=setup.theory)
+        fit = estimate_angles(
+            data[0], estimator="matrix", bins=20, birefringence=True, theory=setup.theory
+        )
         pulls.append((fit.birefringence - 20 * ARCMIN) / fit.birefringence_sigma)
     assert 0.8 < rms(pulls) < 1.25 and abs(np.mean(pulls)) < 0.35
 
 
 def test_robust_says_that_it_measures_the_sum_unless_a_prior_splits_it():
     setup, truth, data = simulations(60, sky={"birefringence_arcmin": 20})
-    fit = estimate_angles(data[0], birefringence=setup.theory)
+    fit = estimate_angles(data[0], birefringence=True, theory=setup.theory)
     assert fit.includes_birefringence and any("α + β" in note for note in fit.notes)
     assert np.abs((fit.angle - truth[0] - 20 * ARCMIN) / fit.sigma).max() < 4
-    _, pulls, fits = recover((setup, truth, data), birefringence=setup.theory, prior=setup.prior)
+    _, pulls, fits = recover(
+        (setup, truth, data), birefringence=True, theory=setup.theory, prior=setup.prior
+    )
     beta = [(fit.birefringence - 20 * ARCMIN) / fit.birefringence_sigma for fit in fits]
     assert 0.75 < rms(beta) < 1.25 and 0.75 < rms(pulls) < 1.25
 

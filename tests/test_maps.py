@@ -203,7 +203,7 @@ def test_a_mask_in_another_frame_is_rotated_and_says_so(tmp_path, measure):
 def test_channels_may_differ_in_nside(mask, sigmas, tmp_path, measure):
     """Finer pixels sample a mask's edge differently, so the data are not quite the same."""
     table = write_survey(tmp_path, saved(lambda _: sky(2 * NSIDE)[3]), only=3)
-    options = ["--apodize", 15]
+    options = ["--apodization-deg", 15]
     if mask is not None:
         options += ["--mask", write_fits(tmp_path / "mask.fits", [mask], ["MASK"], None)]
     expected = fit_arrays(mask=mask, apodization=np.radians(15))
@@ -258,7 +258,7 @@ def test_a_bad_map_is_refused_by_name(case, tmp_path, refusal):
         (["--lmax", 48], "holds ℓ = 2 to 47"),
         (["--lmin", 40], "lmin ≤ lmax"),
         (["--estimator", "robsut"], "Did you mean 'robust'"),
-        (["--apodize", -1], "--apodize"),
+        (["--apodization-deg", -1], "--apodization-deg"),
         (["--figure", "eb.txt"], ".png"),
         (["--mask", "absent.fits"], "absent.fits"),
         (["--mask", "f40.fits"], "is it a map of the sky?"),

@@ -139,7 +139,7 @@ def test_fits_export_holds_the_stored_maps_in_their_frame(tmp_path, separate):
 
 
 def test_joint_without_a_prior_measures_differences_and_says_so(table, separate):
-    found, out = separate(table, "--cases", "joint", "--no-prior")
+    found, out = separate(table, "--cases", "joint", "--no-joint-prior")
     assert "only the differences" in out and found["separation/joint/differences_only"].all()
     residual = found["separation/joint/angle"][0] - (TRUTH - TRUTH.mean())
     assert np.abs(residual / found["separation/joint/angle_sigma"][0]).max() < 3.5
@@ -169,8 +169,8 @@ def test_bmodes_reads_the_output(table, tmp_path, separate, cli):
         ({}, ["--cases", "unrotated"], "only in simulations"),
         ({}, ["--nside", 32], "has nside 16"),
         ({}, ["--nside", 6], "power of 2"),
-        ({}, ["--fwhm", 0], "fwhm"),
-        ({"fwhm_arcmin": 900}, ["--fwhm", 100], "sharper than"),
+        ({}, ["--fwhm-arcmin", 0], "fwhm"),
+        ({"fwhm_arcmin": 900}, ["--fwhm-arcmin", 100], "sharper than"),
         ({}, ["--clusters", 1000], "cannot make 1000 clusters"),
         ({}, ["--mask", 60], "at most 1"),
     ],

@@ -9,7 +9,7 @@ from mpipol.angles import published
 from mpipol.angles.bins import MODES_PER_CHANNEL
 from mpipol.angles.matrix import FOREGROUND_SEDS, fit_matrix
 from mpipol.angles.prior import AnglePrior, with_prior
-from mpipol.angles.result import MAX_ITERATIONS, AngleFit, Flag, failed_fit
+from mpipol.angles.result import MAX_ITERATIONS, POOR_FIT, AngleFit, Flag, failed_fit
 from mpipol.arrays import Array
 from mpipol.errors import InputError, suggestion
 from mpipol.instrument import Instrument
@@ -20,6 +20,10 @@ from mpipol.units import DEGREE
 
 ESTIMATORS = ("robust", "matrix", "auto", "cross", "total")
 BINNINGS = ("uniform", "log", "raw", "smooth")
+DEGENERATE = (
+    "β and the common angle are degenerate here: each angle is their sum, α + β. "
+    "To split them, give a prior on α, or use `matrix` on a sky with foregrounds."
+)
 _LARGEST_BETA_SIGMA = 2 * DEGREE  # beyond it, β and the common angle count as degenerate
 
 
@@ -34,18 +38,19 @@ def estimate_angles(
     channels: Sequence[str] | None = None,
     common: bool = False,
     prior: AnglePrior | None = None,
-    birefringence: Theory | None = None,
+    birefringence: bool = False,
+    theory: Theory | None = None,
     iterations: int | None = None,
 ) -> AngleFit:
     """Each channel's polarization angle, in radians.
 
     `estimator` defaults to `robust`, or to `matrix` below three frequencies. `channels` picks
-    channels or telescopes by name; `common` fits one angle for all. To fit cosmic birefringence
-    too, pass the CMB's spectra as `birefringence`. `iterations` stops one of the paper's
-    estimators after that many, converged or not.
+    channels or telescopes by name; `common` fits one angle for all. `birefringence` fits β too:
+    through the `prior`, or with `matrix` against the CMB's `theory`. `iterations` stops one of the
+    paper's estimators after that many, converged or not.
     """
-    if prior is not None and len(prior.mean) != len(spectra.instrument):
-        raise InputError("the prior must have an angle for each channel of the spectra.")
+    if prior is not None and np.shape(getattr(prior, "mean", 0)) != (len(spectra.instrument),):
+        raise InputError("the prior must be an AnglePrior with an angle for each channel.")
     chosen = spectra.instrument.select(channels)
     spectra = spectra.subset(chosen)
     instrument, sharing = spectra.instrument, spectra.instrument.sharing(common)
@@ -58,8 +63,10 @@ def estimate_angles(
 
     try:
         fit = None
-        if birefringence is not None and estimator == "matrix":
-            fit = fit_matrix(spectra, edges, sharing, robust=False, theory_cl=birefringence.cl())
+        if birefringence and estimator == "matrix":
+            if theory is None:
+                raise InputError("`matrix` fits β against the CMB: pass theory=cmb_theory(lmax).")
+            fit = fit_matrix(spectra, edges, sharing, robust=False, theory_cl=theory.cl())
         if fit is not None and fit.birefringence_sigma < _LARGEST_BETA_SIGMA:
             notes.append("β is told from the angles by taking the foregrounds to have no EB.")
         elif estimator in ("matrix", "robust"):
@@ -73,18 +80,15 @@ def estimate_angles(
         fit = failed_fit(estimator, instrument.names, Flag.SINGULAR)
     fit = fit.noting(*notes)
     if prior is not None:
-        fit = with_prior(fit, prior.subset(chosen), sharing, birefringence is not None)
-    return finish(fit, birefringence is not None)
+        fit = with_prior(fit, prior.subset(chosen), sharing, birefringence)
+    return finish(fit, birefringence)
 
 
 def finish(fit: AngleFit, birefringence: bool) -> AngleFit:
     """Say what a reader of the numbers must know."""
     if birefringence and fit.includes_birefringence:
-        fit = fit.noting(
-            "β and the common angle are degenerate here: each angle is their sum, α + β. "
-            "To split them, give a prior on α, or use `matrix` on a sky with foregrounds."
-        )
-    if fit.dof > 0 and chdtrc(fit.dof, fit.chi2) < 1e-4:
+        fit = fit.noting(DEGENERATE)
+    if fit.dof > 0 and chdtrc(fit.dof, fit.chi2) < POOR_FIT:
         fit = fit.noting("χ² is too high: a rotation does not explain all of the EB.")
     return fit
 

@@ -9,6 +9,7 @@ from mpipol.arrays import Array
 from mpipol.instrument import Instrument
 from mpipol.units import ARCMIN
 
+NO_BIREFRINGENCE = "The prior is on α, so using it without fitting β takes β to be 0."
 _FLAT = 1.0  # rad²: a variance that stands for no knowledge
 
 
@@ -64,7 +65,7 @@ def with_prior(fit: AngleFit, prior: AnglePrior, sharing: Array, birefringence: 
         dof=fit.dof + len(known) - (birefringence and fit.includes_birefringence),
     ).noting("A prior on the angles is included.")
     if not birefringence:
-        return fit
+        return fit.noting(NO_BIREFRINGENCE)
     return replace(
         fit,
         birefringence=float(mean[-1]),

@@ -11,6 +11,7 @@ from mpipol.units import DEGREE
 
 MAX_ITERATIONS = 40
 TOLERANCE = 0.01  # a fit has converged when no angle moves by more than this many σ
+POOR_FIT = 1e-4  # a χ² whose chance is below this is too high
 # EB goes as sin 4α: an error this large is no longer the width of one Gaussian peak.
 LARGEST_SIGMA = 10 * DEGREE
 

@@ -100,9 +100,9 @@ def separate_case(
 def _fit(setup: Setup, spectra: Spectra, analysis: Analysis) -> AngleFit:
     return estimate_angles(
         spectra,
-        **analysis.model_dump(exclude={"prior", "birefringence"}),
+        **analysis.model_dump(exclude={"prior"}),
         prior=setup.prior if analysis.prior else None,
-        birefringence=setup.theory if analysis.birefringence else None,
+        theory=setup.theory,
     )
 
 

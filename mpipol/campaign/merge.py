@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpipol.campaign.resume import differences
+from mpipol.campaign.resume import differences, noting_versions
 from mpipol.errors import InputError
 from mpipol.files import store
 from mpipol.files.lock import write_lock
@@ -53,6 +53,8 @@ def merge_results(paths: Sequence[str | Path], output: str | Path) -> int:
 
         parameters = {**parts[0].parameters, "first_simulation": first, "simulations": count}
         about = {**parts[0].about, "parameters": parameters}
+        for part in parts:
+            about = noting_versions(about, part.about)
         fixed, example = (
             store.without(each, "bmodes/") for each in (parts[0].fixed(), parts[0].whole_row(0))
         )

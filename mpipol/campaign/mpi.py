@@ -7,12 +7,14 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from mpipol.errors import InputError
 
+if TYPE_CHECKING:  # the command line imports this module, and must start at once
+    from mpipol.separation.peak import Mapper
+
 T = TypeVar("T")
-Mapper = Callable[[Callable[[Any], Any], list[Any]], Any]
 
 # Each launcher's count of tasks and this task's number. Inside a SLURM job mpiexec starts its
 # daemons with srun, so SLURM's figures come last.
@@ -92,7 +94,7 @@ class World:
         raise SystemExit(code)
 
     @contextmanager
-    def team(self, size: int) -> Iterator[Mapper | None]:
+    def team(self, size: int) -> Iterator["Mapper | None"]:
         """Form teams. The first rank of each gets its `map`; the rest serve it, and get None."""
         if size == 1:
             yield map

@@ -11,7 +11,6 @@ from mpipol.campaign.foregrounds import describe_sky, template_files, true_indic
 from mpipol.campaign.setup import PREVIEW_NSIDE, Setup, end_channels
 from mpipol.errors import InputError
 from mpipol.files import rows, store
-from mpipol.files.cache import file_digest
 from mpipol.instrument import Instrument
 from mpipol.masks import regrid
 from mpipol.params import Params
@@ -22,11 +21,9 @@ _FREE_KEYS = ("separation.ranks_per_simulation",)
 
 def describe_campaign(params: Params, instrument: Instrument, notes: list[str]) -> dict[str, Any]:
     """The file's attributes. `inputs` has the path and the digest of each file that is read."""
-    files = {key: value for key, value in _flatten(params.model_dump()) if isinstance(value, Path)}
-    files["instrument"] = instrument.sources[0]
-    files |= {f"instrument file {i}": path for i, path in enumerate(instrument.sources[1:], 1)}
-    files |= {f"PySM template {i}": path for i, path in enumerate(template_files(params), 1)}
-    inputs = {key: {"name": path.name, "sha256": file_digest(path)} for key, path in files.items()}
+    values = dict(_flatten(params.model_dump()))
+    values |= {f"PySM template {i}": path for i, path in enumerate(template_files(params), 1)}
+    inputs = rows.input_files(instrument, values)
     return rows.about(params.model_dump(mode="json"), inputs, [describe_sky(params), *notes])
 
 
@@ -44,6 +41,14 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any], *free_keys: str)
         for key in sorted(same_files)
         if old["inputs"][key]["sha256"] != new["inputs"][key]["sha256"]
     ]
+
+
+def noting_versions(about: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:
+    """`about`, for a file that also takes the rows which `other` describes."""
+    changed = [f"{k} {v}" for k, v in other["versions"].items() if about["versions"].get(k) != v]
+    notes = [*about["notes"], *other["notes"]]
+    notes += [f"Some rows were made with {', '.join(changed)}."] if changed else []
+    return {**about, "notes": list(dict.fromkeys(notes))}
 
 
 def rows_to_run(path: Path, about: Mapping[str, Any]) -> list[int]:
@@ -72,8 +77,8 @@ def create_or_extend(path: Path, about: Mapping[str, Any], setup: Setup) -> None
         with store.building(path, about, _fixed_datasets(setup), blank_row(setup), wanted):
             return
     with store.Results(path) as old:
-        if old.simulations < wanted:
-            example = old.whole_row(0)
+        if old.simulations < wanted or old.about["versions"] != about["versions"]:
+            example, about = old.whole_row(0), noting_versions(about, old.about)
             with store.building(path, about, old.fixed(), example, wanted) as writer:
                 store.copy_rows(old, writer, old.rows, example)
 

@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from mpipol import masks
-from mpipol.angles.estimate import plan_fit
-from mpipol.angles.prior import AnglePrior, table_prior
+from mpipol.angles.estimate import DEGENERATE, plan_fit
+from mpipol.angles.prior import NO_BIREFRINGENCE, AnglePrior, table_prior
 from mpipol.arrays import Array
 from mpipol.campaign.foregrounds import foreground_modes, template_files
 from mpipol.errors import InputError
 from mpipol.files.cache import cmb_theory
 from mpipol.files.channels import read_channels
 from mpipol.files.maps import read_scalar
-from mpipol.files.rows import DIFFERENCES_ONLY
+from mpipol.files.rows import BETA_IN_SHIFT, DIFFERENCES_ONLY
 from mpipol.harmonics import lmax_of
 from mpipol.instrument import Instrument
 from mpipol.observe import angle_covariance
@@ -57,19 +57,8 @@ def check_campaign(params: Params) -> tuple[Instrument, list[str]]:
     ]
     instrument, notes = Instrument(channels, table.sources), []
     beams = instrument.beams(params.lmax)
-    for name, each in params.angles.items():
-        try:
-            subset = instrument.subset(instrument.select(each.channels))
-            estimator, _, remarks = plan_fit(
-                subset, each.estimator, each.lmin, each.lmax, each.bins, each.binning,
-                each.iterations,
-            )  # fmt: skip
-        except InputError as error:
-            raise InputError(f"angles.{name}: {error}") from None
-        params.angles[name] = each.model_copy(update={"estimator": estimator})
-        if each.iterations:
-            remarks.append(f"Reported after {each.iterations} iteration(s), converged or not.")
-        notes += [f"{name}: {remark}" for remark in remarks]
+    for name in params.angles:
+        notes += [f"{name}: {remark}" for remark in _check_analysis(params, name, instrument)]
     if separation := params.separation:
         check_instrument(instrument)
         resolution = _resolution(separation, instrument)
@@ -84,8 +73,36 @@ def check_campaign(params: Params) -> tuple[Instrument, list[str]]:
         if "joint" in separation.cases and separation.prior == "none":
             check_differences(instrument)
             notes.append(DIFFERENCES_ONLY)
+        if params.sky.birefringence_arcmin:
+            notes.append(BETA_IN_SHIFT)
     template_files(params)
     return instrument, notes
+
+
+def _check_analysis(
+    params: Params, name: str, instrument: Instrument, sky_fraction: float = 1.0
+) -> list[str]:
+    """Settle an analysis's estimator, and return what its reader must know."""
+    each = params.angles[name]
+    try:
+        chosen = instrument.select(each.channels)
+        estimator, _, notes = plan_fit(
+            instrument.subset(chosen), each.estimator, each.lmin, each.lmax, each.bins,
+            each.binning, each.iterations, sky_fraction,
+        )  # fmt: skip
+        if each.prior and np.any(np.diag(_prior(params, instrument).covariance)[chosen] == 0):
+            raise InputError(
+                "the prior has no width: give angle_sigma_arcmin or prior_sigma_arcmin."
+            )
+    except InputError as error:
+        raise InputError(f"angles.{name}: {error}") from None
+    params.angles[name] = each.model_copy(update={"estimator": estimator})
+    if each.iterations:
+        notes.append(f"Reported after {each.iterations} iteration(s), converged or not.")
+    if each.prior and not each.birefringence:
+        notes.append(NO_BIREFRINGENCE)
+    splits = each.prior or (estimator == "matrix" and params.sky.foregrounds != "none")
+    return notes + [DEGENERATE] * (each.birefringence and not splits)
 
 
 def make_setup(params: Params, instrument: Instrument) -> Setup:
@@ -96,7 +113,7 @@ def make_setup(params: Params, instrument: Instrument) -> Setup:
 
     def mask_map(mask: float | Path) -> Array:
         if isinstance(mask, Path):
-            return np.nan_to_num(read_scalar(mask, frame=FRAME)).clip(0)
+            return masks.scalar_map(read_scalar(mask, frame=FRAME), f"mask or hit map {mask}")
         return masks.cleanest(preview, mask)
 
     mask = hits = weight = taper = plan = None
@@ -118,6 +135,8 @@ def make_setup(params: Params, instrument: Instrument) -> Setup:
 
     theory, prior = cmb_theory(params.lmax), _prior(params, instrument)
     coverage = Coverage.of(weight, hits)
+    for name in params.angles:  # a cut sky has fewer modes
+        _check_analysis(params, name, instrument, coverage.noise)
     return Setup(
         params, instrument, theory, beams, foregrounds, preview, prior,
         mask, hits, weight, taper, coverage, plan,

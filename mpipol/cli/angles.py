@@ -23,7 +23,7 @@ from mpipol.files.maps import ChannelMaps, read_maps, write_channel_maps
 from mpipol.files.text import read_text
 from mpipol.harmonics import rotate
 from mpipol.instrument import Instrument
-from mpipol.observed import LARGEST_DEFAULT_LMAX, measure_spectra
+from mpipol.observed import default_lmax, measure_spectra
 from mpipol.report import eb
 from mpipol.report.tables import Table
 from mpipol.spectra import Spectra
@@ -54,17 +54,19 @@ def fit_maps(
 ) -> tuple[AngleFit, Spectra]:
     """The angles of a table's maps, with the options that `angles` and `separate` share."""
     lmin = 3 if args.lmin is None else args.lmin
-    lmax = min(maps.band_limit, LARGEST_DEFAULT_LMAX) if args.lmax is None else args.lmax
-    plan_fit(instrument, args.estimator, lmin, lmax, args.bins, args.binning)
-    if not 0 <= args.apodize <= 45:
-        raise InputError(f"--apodize is {args.apodize}; it must be 0 to 45 degrees.")
+    lmax = default_lmax(maps.band_limit) if args.lmax is None else args.lmax
+    plan_fit(instrument, args.estimator, lmin, lmax, args.bins, args.binning, args.iterations)
+    if not 0 <= args.apodization_deg <= 45:
+        raise InputError(
+            f"--apodization-deg is {args.apodization_deg}; it must be 0 to 45 degrees."
+        )
     spectra = measure_spectra(
         maps,
         instrument,
         lmax=lmax,
         mask=maps.read_beside(mask) if mask else None,
         hits=maps.read_beside(args.hits) if args.hits else None,
-        apodization=args.apodize * DEGREE,
+        apodization=args.apodization_deg * DEGREE,
     )
     fit = estimate_angles(
         spectra,
@@ -74,7 +76,9 @@ def fit_maps(
         binning=args.binning,
         common=args.common,
         prior=table_prior(instrument),
-        birefringence=cmb_theory(lmax) if beta else None,
+        birefringence=beta,
+        theory=cmb_theory(lmax) if beta else None,
+        iterations=args.iterations,
     )
     fit = fit.noting(*maps.notes)
     if spectra.coverage.signal < 1:
@@ -133,9 +137,10 @@ def _refuse_map_options(args: Namespace) -> None:
 
 
 def _finish_published(fit: AngleFit, args: Namespace) -> AngleFit:
-    if args.estimator:
+    if args.estimator or args.iterations or (args.bins, args.binning) != (50, "uniform"):
         fit = fit.noting(
-            "Published spectra are fitted with their own errors: --estimator is unused."
+            "Published spectra are fitted in their own bins, with their own errors: "
+            "--estimator is unused, as are --bins, --binning and --iterations."
         )
     return finish(fit, args.birefringence)
 

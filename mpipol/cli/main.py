@@ -76,14 +76,16 @@ def build_parser() -> argparse.ArgumentParser:
         help="of rotated, derotated, joint (default: last two)",
     )
     add("--nside", type=int, help="of the separation (default 64, or the maps' if that is less)")
-    add("--fwhm", type=float, metavar="ARCMIN", help="common beam (default 132 × 64 / nside)")
+    add(
+        "--fwhm-arcmin", type=float, metavar="ARCMIN", help="common beam (default 132 × 64 / nside)"
+    )
     add("--mask", default="0.6", help="the cleanest fraction of the sky, or FITS (default 0.6)")
     add("--clusters", default="1", help="a count of patches, or a FITS map of labels (default 1)")
-    add("--no-prior", action="store_true", help="joint then measures only angle differences")
+    add("--no-joint-prior", action="store_true", help="joint then measures only angle differences")
     add("--sampler", default="emcee", help="emcee (default) or gaussian")
     add("--steps", type=int, default=1000, help="of each cluster's chain (default 1000)")
     add("--method", default="direct", help="direct (default) or alternating")
-    add("--iterations", type=int, default=20, help="of the alternation (default 20)")
+    add("--alternations", type=int, default=20, help="of that method (default 20)")
     add("--seed", type=_positive, default=1, help="of the chains")
     add("--fits", type=Path, metavar="DIR", help="also write the maps there as FITS")
     add("--angle-mask", type=Path, metavar="FITS", help="a mask for measuring the angles")
@@ -129,9 +131,16 @@ def _estimator(add: Any) -> None:
     add("--lmax", type=int, help="highest multipole (default 2 nside, at most 1500)")
     add("--bins", type=_positive, default=50, help="number of bins (default 50)")
     add("--binning", default="uniform", help="uniform (default), log, raw or smooth")
+    add("--iterations", type=int, help="stop auto, cross or total there, converged or not")
     add("--common", action="store_true", help="one angle for all channels")
     add("--hits", type=Path, metavar="FITS", help="a hit map that all channels share")
-    add("--apodize", type=float, default=3.0, metavar="DEG", help="the mask's taper (default 3)")
+    add(
+        "--apodization-deg",
+        type=float,
+        default=3.0,
+        metavar="DEG",
+        help="the mask's taper (default 3)",
+    )
 
 
 def _positive(text: str) -> int:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mpipol.angles.prior import table_prior
 from mpipol.angles.result import AngleFit
 from mpipol.arrays import Array
 from mpipol.campaign.analysis import free_angles, separate_case
@@ -33,7 +34,7 @@ class _Work:
     maps: Array
     plan: Plan
     params: SeparationParams
-    fits: dict[str, AngleFit]  # empty if no case needs the spectral angles
+    fits: dict[str, AngleFit]
     analyses: dict[str, Analysis]
     frame: str
 
@@ -66,36 +67,33 @@ def separate(args: Namespace) -> int:
 
 
 def _prepare(args: Namespace) -> _Work:
-    keys = ("cases", "nside", "mask", "clusters", "sampler", "steps", "method", "iterations")
+    keys = ("cases", "nside", "mask", "clusters", "sampler", "steps", "method")
     values = {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
-    params = validate(SeparationParams, values | {"fwhm_arcmin": args.fwhm}, "option", Path())
+    values |= {"fwhm_arcmin": args.fwhm_arcmin, "iterations": args.alternations}
+    params = validate(SeparationParams, values, "option", Path())
     if "unrotated" in params.cases:
         raise InputError(
             "case unrotated exists only in simulations; `rotated` is the maps as they are."
         )
     instrument = read_channels(args.table)
-    if args.no_prior:
+    if args.no_joint_prior:
         check_differences(instrument)
     maps = read_maps(instrument)
     mask, clusters, hits = (
         maps.read_beside(each) if isinstance(each, Path) else each
         for each in (params.mask, params.clusters, args.hits)
     )
-    fwhm = args.fwhm and args.fwhm * ARCMIN
+    fwhm = args.fwhm_arcmin and args.fwhm_arcmin * ARCMIN
     low, plan = prepare_separation(
         maps, instrument, nside=args.nside, fwhm=fwhm, mask=mask, clusters=clusters, hits=hits
     )
-    if plan.resolution.lmax > maps.band_limit:
-        raise InputError(
-            f"{args.table}: the maps end at ℓ = {maps.band_limit} (MAX-LPOL), and separation at "
-            f"nside {plan.resolution.nside} needs ℓ = {plan.resolution.lmax}. Lower --nside."
-        )
     params.nside, params.fwhm_arcmin = plan.resolution.nside, plan.resolution.fwhm / ARCMIN
 
     fit, spectra = fit_maps(args, instrument, maps, args.angle_mask, beta=False)
     params.angles = fit.estimator
-    params.prior = "none" if args.no_prior else fit.estimator
-    settings = {key: getattr(args, key) for key in ("bins", "binning", "common")}
+    params.prior = "none" if args.no_joint_prior else fit.estimator
+    settings = {key: getattr(args, key) for key in ("bins", "binning", "common", "iterations")}
+    settings["prior"] = table_prior(instrument) is not None
     settings |= {"estimator": fit.estimator, "lmin": args.lmin or 3, "lmax": spectra.lmax}
     fits, analyses = {fit.estimator: fit}, {fit.estimator: Analysis.model_validate(settings)}
     for case in params.cases:
@@ -119,13 +117,18 @@ def _separate(args: Namespace, work: _Work, mapper: Mapper) -> None:
         "instrument": str(args.table),
         "frame": work.frame,
         "seed": args.seed,
+        "apodization_deg": args.apodization_deg,
         "angles": {name: each.model_dump() for name, each in work.analyses.items()},
         "separation": params.model_dump(mode="json"),
     }
     notes = [f"The maps are those of {args.table}.", *fit.notes]
-    if args.no_prior and "joint" in params.cases:
+    if args.no_joint_prior and "joint" in params.cases:
         notes.append(rows.DIFFERENCES_ONLY)
     fixed = rows.channel_datasets(plan.instrument) | rows.plan_datasets(plan)
     fixed[f"angles/{params.angles}/used"] = [True] * len(plan.instrument)
-    with store.building(args.output, rows.about(parameters, {}, notes), fixed, row, 1) as writer:
+    files: dict[str, Any] = {f"map {each.name}": each.map for each in plan.instrument.channels}
+    files |= {"angle mask": args.angle_mask, "hits": args.hits}
+    files |= {"separation.mask": params.mask, "separation.clusters": params.clusters}
+    about = rows.about(parameters, rows.input_files(plan.instrument, files), notes)
+    with store.building(args.output, about, fixed, row, 1) as writer:
         writer.commit([(0, row)])

@@ -38,6 +38,7 @@ def read_channels(table: str | Path) -> Instrument:
         missing = [known for known in COLUMNS if known not in columns]
         near = get_close_matches(column, missing, n=1, cutoff=0.75)
         near += [known for known in missing if known in _NUMBERS and known.startswith(f"{stem}_")]
+        near += [known for known in missing if column in (f"{known}_file", f"{known}_path")]
         if column not in COLUMNS and near:
             raise InputError(f"{path}: unknown column '{column}'. Did you mean '{near[0]}'?")
     for column in _REQUIRED:

@@ -1,12 +1,14 @@
 """Fits and plans as the datasets of a results file. Radians become arcminutes here."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mpipol.angles.result import MAX_ITERATIONS, AngleFit
+from mpipol.files.cache import file_digest
 from mpipol.files.store import Row
 from mpipol.instrument import Instrument
 from mpipol.separation.plan import Plan
@@ -18,6 +20,10 @@ from mpipol.version import __version__
 DIFFERENCES_ONLY = (
     "joint has no prior, so it measures only the differences between the channels' angles. Their "
     "noise-weighted mean is set to 0, and that common rotation stays in its maps."
+)
+BETA_IN_SHIFT = (
+    "The case unrotated keeps the birefringence β, and its B modes. Angles that are α + β remove "
+    "those too, which then shows as a negative shift in r."
 )
 _PACKAGES = ("numpy", "scipy", "ducc0", "healpy", "camb", "pysm3", "emcee", "h5py", "mpi4py")
 
@@ -33,6 +39,14 @@ def about(
         except PackageNotFoundError:
             versions[package] = "not installed"
     return {"parameters": parameters, "inputs": inputs, "versions": versions, "notes": list(notes)}
+
+
+def input_files(instrument: Instrument, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The name and digest of the instrument's files, and of the paths among `values`."""
+    files = {key: value for key, value in values.items() if isinstance(value, Path)}
+    files["instrument"] = instrument.sources[0]
+    files |= {f"instrument file {i}": path for i, path in enumerate(instrument.sources[1:], 1)}
+    return {key: {"name": path.name, "sha256": file_digest(path)} for key, path in files.items()}
 
 
 def channel_datasets(instrument: Instrument) -> dict[str, Any]:

@@ -209,11 +209,13 @@ def _cells(line: str) -> list[str]:
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A CSV file in which no text can become a spreadsheet's formula."""
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([_escape(cell) for cell in row] for row in (header, *rows))
+        csv.writer(file).writerows([escape(cell) for cell in row] for row in (header, *rows))
 
 
-def _escape(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+def escape(cell: object) -> object:
+    """A cell that no spreadsheet takes for a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if is_formula else cell
 
 
 def _unescape(cell: str) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpipol.arrays import Array
+from mpipol.files.rows import BETA_IN_SHIFT
 from mpipol.report import summary, trust
 from mpipol.report.runs import Run, Source
 from mpipol.report.tables import meets_requirement, requirements
@@ -104,7 +105,8 @@ def _tensor(source: Source) -> tuple[str, str, str]:
         lines.append(f"{_CORRECTIONS[case]}: {_number(b.shift, b.shift_error)}{part}")
     if math.isnan(cases[best].shift):
         return f"No fit with the angles {_CORRECTIONS[best]}", "\n".join(lines), "bad"
-    detail = "\n".join([*lines, f"One sky gives σ(r) = {_number(sigma)}."])
+    lines.append(f"One sky gives σ(r) = {_number(sigma)}.")
+    detail = "\n".join(lines + [BETA_IN_SHIFT] * (BETA_IN_SHIFT in results.about["notes"]))
     shift = _number(cases[best].shift, cases[best].shift_error)
     return f"By {shift}, with the angles {_CORRECTIONS[best]}", detail, "open"
 

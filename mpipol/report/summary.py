@@ -6,12 +6,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
+from mpipol.angles.result import POOR_FIT
 from mpipol.arrays import Array, diagonal
 from mpipol.files.store import Results
 from mpipol.separation.result import SeparationFlag
 
 LOW_ELL = 12
+_CHI2_SLACK = 1.1  # the degrees of freedom of smoothed or masked maps are only known so well
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +140,15 @@ def flagged_fits(results: Results) -> dict[str, int]:
         for flag in SeparationFlag:
             label = f"{case} ({str(flag.name).lower().replace('_', ' ')})"
             counts[label] = int((flags & flag).any(axis=1).sum())
+    groups = {name: f"angles/{name}" for name in results.analyses}
+    simulated = "truth/angle" in results  # where `rotated` is meant not to fit
+    groups |= {c: f"separation/{c}" for c in results.cases if not (simulated and c == "rotated")}
+    for name, group in groups.items():
+        chi2, dof = results[f"{group}/chi2"], results[f"{group}/dof"]
+        poor = (chdtrc(dof, chi2) < POOR_FIT) & (chi2 > _CHI2_SLACK * dof)
+        if group.startswith("angles"):
+            poor &= results[f"{group}/flags"] == 0
+        counts[f"{name} (χ² too high, but kept)"] = int(poor.any(tuple(range(1, poor.ndim))).sum())
     return {name: count for name, count in counts.items() if count}
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from mpipol.arrays import Array
 from mpipol.files.store import Results
+from mpipol.files.text import escape
 from mpipol.report import summary
 from mpipol.sky.seds import INDEX_NAMES
 
@@ -29,7 +30,7 @@ class Table:
         """Numbers in full. Text is quoted, and never a formula to a spreadsheet."""
         with path.open("w", newline="", encoding="utf-8-sig") as file:
             writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-            writer.writerows(map(_inert, row) for row in (self.header, *self.rows))
+            writer.writerows(map(escape, row) for row in (self.header, *self.rows))
 
 
 def main_analysis(results: Results) -> str:
@@ -149,11 +150,6 @@ def summary_tables(results: Results) -> list[Table]:
 
 def _rows(columns: dict[str, Array], used: Array) -> list[tuple[object, ...]]:
     return list(zip(*(column[used].tolist() for column in columns.values()), strict=True))
-
-
-def _inert(cell: object) -> object:
-    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if is_formula else cell
 
 
 def _text(cell: object) -> str:
