@@ -130,8 +130,9 @@ def test_pysm_has_the_templates_power_and_our_seds(shared, monkeypatch):
     mixing = seds.mixing(instrument, pysm.constant_indices("s0d0"))
     for i, expected in enumerate([(213, 51), (31.4, 10.9)]):
         np.testing.assert_allclose(mean_dl(in_rj(components[i], PIVOTS[i])), expected, rtol=0.02)
-        ratio = power(components[i](instrument.channels[2])) / power(components[i](PIVOTS[i]))
-        np.testing.assert_allclose(ratio[:, 2:] ** 0.5, mixing[2, i + 1] / mixing[i, i + 1], 1e-4)
+        at_150, at_pivot = (power(components[i](instrument.channels[j]))[:, 2:] for j in (2, i))
+        ratio = at_150 / at_pivot
+        np.testing.assert_allclose(ratio**0.5, mixing[2, i + 1] / mixing[i, i + 1], 1e-4)
 
 
 def test_missing_templates_say_how_to_get_them(tmp_path, monkeypatch):

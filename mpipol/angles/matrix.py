@@ -18,7 +18,8 @@ from mpipol.units import DEGREE
 FOREGROUND_SEDS = 2
 _LONGEST_STEP = 10 * DEGREE
 _FISHER_STEPS = 4  # after these, Newton's steps take over where they are safe
-_BINS_FOR_SCATTER = 10
+_DOF_FOR_SCATTER = 10
+_COUPLED_MULTIPOLES = 30  # how far the narrow Galactic plane correlates the spectra
 # A channel of noise alone has its best angle too, and errors down to about this.
 _CHANCE_SIGMA = 4 * DEGREE
 
@@ -151,11 +152,24 @@ def _covariance(score: Score, bins: Bins, design: Array, assumed: Array | float)
     noise = diagonal_matrix(bins.noise)
     scatter = bins.coverage.scatter(score.scatter, score.spectra, noise) * bins.coverage.noise
     covariance = influence @ _regular(scatter + assumed) @ influence.T
-    count = len(bins.modes)
-    if score.cmb is not None and count >= _BINS_FOR_SCATTER:
+    if score.cmb is not None and len(bins.modes) > 1:
         # β's error is mostly the foregrounds' chance EB, which no Gaussian formula gives for a sky
         # concentrated in the plane. Take it from the scatter between the bins instead.
-        seen = np.sum((score.by_bin() @ influence[-1]) ** 2) * count / (count - 1)
+        seen, dof = _variance_of_sum(score.by_bin() @ influence[-1], bins)
+        seen = seen if dof >= _DOF_FOR_SCATTER else max(seen, covariance[-1, -1])
         along = covariance[-1] / covariance[-1, -1]
         covariance += (seen - covariance[-1, -1]) * np.outer(along, along)
     return covariance
+
+
+def _variance_of_sum(parts: Array, bins: Bins) -> tuple[float, float]:
+    """From `parts` [bin] that were fitted to sum to 0; and its degrees of freedom.
+
+    Neighbouring bins count as correlated (Newey and West's window). The variance is widened to that
+    of Student's t, since it rests on few bins.
+    """
+    ell, share = bins.edges.mean(axis=1), bins.modes / bins.modes.sum()
+    window = np.maximum(1 - np.abs(ell[:, None] - ell) / _COUPLED_MULTIPOLES, 0)
+    form = window @ (np.diag(share) - np.outer(share, share))
+    dof = np.trace(form) ** 2 / np.trace(form @ form)
+    return parts @ window @ parts / np.trace(form) * dof / max(dof - 2, 1), dof
