@@ -34,7 +34,8 @@ def healpy_harmonics(nside, ell):
     return np.reshape(maps, (2, 2 * ell + 1, 2, -1))
 
 
-def test_qml_is_the_pixel_space_estimator():
+def test_qml_is_the_pixel_space_estimator(monkeypatch):
+    monkeypatch.setattr("mpipol.bmodes.inverse._TILE", 100)
     mask, beam, variance = cut_sky(8), gaussian_beam(0.2, 16), 1e-3
     cl = mpipol.cmb_theory(16).cl(0.05)
     modes = [

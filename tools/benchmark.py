@@ -51,7 +51,7 @@ def measured(*command, env=ONE_THREAD):
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status:
-        sys.exit(f"{command} failed:\n{output}")
+        sys.exit(f"{command} ended with {os.waitstatus_to_exitcode(status)}:\n{output}")
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output
 
 

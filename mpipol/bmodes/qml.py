@@ -12,9 +12,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mpipol.arrays import Array
+from mpipol.bmodes.inverse import invert
 from mpipol.errors import InputError
 from mpipol.harmonics import mode_count, multipole, nside_of, per_mode, to_maps, to_modes
 from mpipol.limits import machine_memory
@@ -23,7 +23,7 @@ LMIN = 2
 _FIRST = LMIN**2  # the first mode that polarization has
 # Where the maps have no white noise, N is this fraction of the faintest multipole's power.
 _NOISE_FLOOR = 0.01
-_COLUMNS = 128  # of M, filled or mirrored at a time
+_COLUMNS = 128  # of M, filled at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def build_qml(
     variance = max(pixel_variance, _NOISE_FLOOR * total.min() * len(mask) / (4 * math.pi))
     weight = (mask > 0) / variance
 
-    inverse = _invert(_coupling(weight, _spread(np.sqrt(total)), lmax))
+    inverse = invert(_coupling(weight, _spread(np.sqrt(total)), lmax))
     fisher, trace = _fisher(inverse, lmax)
     white = trace - fisher[:, : total.size].sum(axis=1)
     scale = np.array([*total, np.sqrt(total[0] * total[1])])
@@ -139,19 +139,6 @@ def _coupling(weight: Array, root: Array, lmax: int) -> Array:
     matrix = matrix.reshape(2 * count, -1)
     matrix[np.diag_indices_from(matrix)] += 1
     return matrix
-
-
-def _invert(matrix: Array) -> Array:
-    """The inverse of a positive matrix, in its own memory."""
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
-    if failed:
-        raise np.linalg.LinAlgError("the QML covariance is not positive")
-    inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T  # its upper triangle
-    for start in range(0, len(inverse), _COLUMNS):
-        rows = slice(start, start + _COLUMNS)
-        inverse[rows, :start] = inverse[:start, rows].T
-        inverse[rows, rows] = np.triu(inverse[rows, rows]) + np.triu(inverse[rows, rows], 1).T
-    return inverse
 
 
 def _fisher(inverse: Array, lmax: int) -> tuple[Array, Array]:
