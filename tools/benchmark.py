@@ -148,10 +148,14 @@ def campaign(_):
 def master(_):
     """Rank 0's cost for each result of that campaign, and the ranks that it could feed."""
     script, path = TOOLS / "master_cost.py", Path(SCRATCH.name, "master.h5")
-    each = float(measured(BIN / "mpiexec", "-n", "2", sys.executable, script, PAPER, path)[2])
-    path.unlink()
-    yield Figure("ms for each result", 1e3 * each)
-    yield Figure("ranks, extrapolated", run(PAPER, "simulations=10", ranks=1)[0] / 10 / each, 2000)
+    one = run(PAPER, "simulations=10", ranks=1)[0] / 10
+    for stored in ("true", "false"):
+        setting = f"separation.foreground_maps={stored}"
+        command = [BIN / "mpiexec", "-n", "2", sys.executable, script, PAPER, path, setting]
+        each = float(measured(*command)[2])
+        path.unlink()
+        yield Figure(f"{setting}: ms for each result", 1e3 * each)
+        yield Figure(f"{setting}: ranks, extrapolated", one / each, 2000)
 
 
 def scaling(_):

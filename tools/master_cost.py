@@ -1,6 +1,6 @@
 """Print the wall time, in seconds, that rank 0 needs to hand out, receive and write one result.
 
-    mpiexec -n 2 python tools/master_cost.py PARAMS FILE
+    mpiexec -n 2 python tools/master_cost.py PARAMS FILE [KEY=VALUE ...]
 
 The other ranks answer at once with a row of the right size, so rank 0 is never idle for long.
 """
@@ -23,7 +23,7 @@ from mpipol.files.store import Writer
 RESULTS = 300
 
 world, path = mpi.World(), Path(sys.argv[2])
-params = read_params(sys.argv[1], [f"simulations={RESULTS}"])
+params = read_params(sys.argv[1], [*sys.argv[3:], f"simulations={RESULTS}"])
 instrument, notes = check_campaign(params)
 setup = make_setup(params, instrument)
 row = {name: np.array(value, describe(name).dtype) for name, value in blank_row(setup).items()}

@@ -177,6 +177,8 @@ def study(args):
     for case in ("rotated", "derotated", "joint"):
         fit, scale = summary.bmode_summary(results, case), np.inf if case == "rotated" else 1
         yield Figure(f"{case}: median |ΔBB/BB| in %", 100 * fit.residual, high=0.1 * scale)
+        each_ell = summary.bb_residuals(results, case).repeat(np.diff(results["bmodes/edges"]), 1)
+        yield Figure(f"{case}: with the bands weighted by their widths", 100 * np.median(each_ell))
         yield Figure(f"{case}: the same at ℓ ≤ 12", 100 * fit.low_residual, high=1.5 * scale)
         yield Figure(f"{case}: mean shift in r", fit.shift, -1e-5 * scale, 1e-5 * scale)
         yield Figure(f"{case}: error of that mean", fit.shift_error)

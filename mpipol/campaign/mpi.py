@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from mpipol.errors import InputError
@@ -124,7 +125,13 @@ def executor(leaders: Any, task: Callable[[int], Any]) -> Iterator[Any]:
 
     global _task
     _task = task
-    manager = MPICommExecutor(leaders, root=0)
+    if leaders.rank:
+        # A worker naps between tests of its send, and through shared memory each test moves only a
+        # few kilobytes. With the default nap, one result held up rank 0 for most of a second.
+        os.environ.setdefault("MPI4PY_FUTURES_BACKOFF", "0")
+        with suppress(OSError):  # or Linux stretches a nap of 0 to 50 µs
+            Path("/proc/self/timerslack_ns").write_text("1")
+    manager = MPICommExecutor(leaders, root=0, use_pkl5=True)
     # Not `with`: after an error the job is aborted, and must not wait for running tasks.
     yield manager.__enter__()
     manager.__exit__(None, None, None)
