@@ -19,7 +19,7 @@ python3 -m venv "$work/venv"
 export PATH="$work/venv/bin:$PATH" MPIPOL_CACHE="$work/cache"
 unset PYTHONPATH
 if [ "${1:-}" = oldest ]; then
-    grep -oE '"[a-z0-9]+>=[0-9.]+"' "$root/pyproject.toml" | tr -d '"' | sed 's/>=/==/' >"$work/oldest.txt"
+    grep -oE '"[a-z0-9]+>=[0-9.]+"' "$root/pyproject.toml" | tr -d '"' | sed '/setuptools/d; s/>=/==/' >"$work/oldest.txt"
     export PIP_CONSTRAINT="$work/oldest.txt"
 fi
 pip install --quiet "$source"
