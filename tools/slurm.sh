@@ -34,8 +34,8 @@ fi
 cd "$2"
 unset "${!SLURM_@}" "${!SBATCH_@}" "${!MPI4PY_@}"
 export SLURM_CONF=$PWD/slurm.conf OMP_NUM_THREADS=1
-# MPICH's default network, UCX, now and then fails in MPI_Init with "invalid bandwidth".
-export MPIR_CVAR_CH4_NETMOD=ofi FI_PROVIDER=tcp
+# A killed job leaves MPICH's shared memory behind, which breaks a later job of the same number.
+mount -t tmpfs tmpfs /dev/shm
 
 # Repeat a command until it succeeds. Only a hang takes five minutes.
 await() {
