@@ -1,3 +1,4 @@
+import json
 import os
 import sys
 from pathlib import Path
@@ -48,5 +49,17 @@ def cli(capsys):
             for number, handler in handlers.items():
                 signal.signal(number, handler)
         return (code, *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture
+def measure(cli):
+    """Call `mpipol angles`, which must succeed, and get its JSON."""
+
+    def call(*words):
+        code, out, err = cli("angles", *words, "--json")
+        assert code == 0, err or out
+        return json.loads(out)
 
     return call

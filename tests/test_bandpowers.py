@@ -1,6 +1,5 @@
 """Angles from SACC bandpowers and from a bare EB spectrum."""
 
-import json
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
@@ -65,16 +64,6 @@ def write_sacc(path, data, keep=lambda kind, a, b: True, reverse=False, covarian
         file.add_covariance(full)
     file.save_fits(str(path), overwrite=True)
     return path
-
-
-@pytest.fixture
-def measure(cli):
-    def call(*words):
-        code, out, err = cli("angles", *words, "--json")
-        assert code == 0, err or out
-        return json.loads(out)
-
-    return call
 
 
 @given(st.floats(-25, 25), st.lists(st.floats(-15, 15), min_size=3, max_size=3))

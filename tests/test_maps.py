@@ -39,16 +39,6 @@ WMAP = "wmap/wmap_band_iqumap_r9_7yr_{}_v4_udgraded32{}.fits"
 
 
 @pytest.fixture
-def measure(cli):
-    def call(*words):
-        code, out, err = cli("angles", *words, "--json")
-        assert code == 0, err or out
-        return json.loads(out)
-
-    return call
-
-
-@pytest.fixture
 def refusal(cli):
     def call(*words):
         code, out, err = cli("angles", *words)

@@ -136,11 +136,11 @@ def _step(score: Score, design: Array, newton: bool) -> tuple[Array, Array]:
 
 def _sed_scatter(score: Score, bins: Bins, instrument: Instrument) -> Array:
     """Covariance of g from indices that are not fitted, and may be off by their priors' widths."""
-    shifts = []
+    shifts, central = [], score.by_bin()
     for step in np.r_[np.diag(seds.PRIOR_SIGMA), -np.diag(seds.PRIOR_SIGMA)]:
         moved = _foreground_seds(bins, instrument, seds.PRIOR_MEAN + step)
         e, b = (Weights.of(each.matrix, moved) for each in (score.e, score.b))
-        shifts.append((replace(score, e=e, b=b).by_bin() - score.by_bin()).sum(axis=0))
+        shifts.append((replace(score, e=e, b=b).by_bin() - central).sum(axis=0))
     return np.transpose(shifts) @ np.array(shifts) / 2
 
 
