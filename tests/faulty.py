@@ -10,8 +10,8 @@ import sys
 import time
 from pathlib import Path
 
-from mpipol.campaign.mpi import launched
 from mpipol.cli.main import main
+from mpipol.parallel.mpi import launched
 
 RANK = launched()[1]
 
@@ -52,9 +52,9 @@ def simulation(folder):
 
 def cluster(folder):
     """From a team's second simulation on, the tasks of its clusters raise."""
-    from mpipol.separation import peak
+    from mpipol.separation import index_fit
 
-    _in_second_simulation(lambda: setattr(peak, "descend", _fail))
+    _in_second_simulation(lambda: setattr(index_fit, "descend", _fail))
 
 
 def set_up(folder):

@@ -49,11 +49,11 @@ def rms(values, axis=None):
 
 def campaign(**tables):
     """The set-up of a campaign with these parameters."""
-    from mpipol.campaign.setup import check_campaign, make_setup
-    from mpipol.params import Params
+    from mpipol.campaign.params import Params
+    from mpipol.campaign.setup import make_setup, resolve_campaign
 
     params = Params.model_validate(tables)
-    return make_setup(params, check_campaign(params)[0])
+    return make_setup(resolve_campaign(params))
 
 
 def command(*words):

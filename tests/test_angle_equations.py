@@ -9,10 +9,11 @@ from helpers import campaign
 from mpipol.angles import model
 from mpipol.angles.bins import deconvolved_bins
 from mpipol.angles.matrix import _foreground_seds
-from mpipol.angles.published import pairs, residual_covariance
+from mpipol.angles.paper import pairs, residual_covariance
 from mpipol.angles.score import Score, Weights
-from mpipol.campaign.simulation import draw_truth, observe
-from mpipol.spectra import blocks, derotate
+from mpipol.campaign.simulation import SimulatedSky
+from mpipol.pipeline.stages import measure
+from mpipol.sphere.spectra import blocks, derotate
 
 N = 4
 
@@ -59,14 +60,16 @@ def test_the_score_is_least_squares_on_the_whole_eb_matrix(robust):
 @pytest.mark.parametrize("kind", ["matrix", "robust", "denoised"])
 def test_the_closed_form_slope_is_the_scores_derivative(kind):
     setup = campaign(observation={"nside": 32, "level": "harmonic", "noise_scale": 10})
-    spectra = observe(setup, draw_truth(setup, 0)).spectra
+    spectra = measure(SimulatedSky.draw(setup, 0), setup.config).spectra
     bins = deconvolved_bins(spectra, np.array([3, 30, 65]))
     ee, bb, _ = blocks(bins.matrix)
     sky = model.first_model(ee, bb)
     for _ in range(5):
-        sky = model.improve(sky, bins, setup.instrument, (ee + bb) / 2)
-    seds = None if kind == "matrix" else _foreground_seds(bins, setup.instrument, sky.indices)
-    denoise = partial(model.denoise, sky, bins, setup.instrument)
+        sky = model.improve(sky, bins, setup.config.instrument, (ee + bb) / 2)
+    seds = (
+        None if kind == "matrix" else _foreground_seds(bins, setup.config.instrument, sky.indices)
+    )
+    denoise = partial(model.denoise, sky, bins, setup.config.instrument)
 
     def score(angles):
         matrix = derotate(bins.matrix, angles)

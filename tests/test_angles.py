@@ -10,10 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpipol import AnglePrior, InputError, Instrument, estimate_angles
-from mpipol.angles.result import Flag
-from mpipol.campaign.simulation import draw_truth, observe
+from mpipol.angles.angle_fit import Flag
+from mpipol.campaign.simulation import SimulatedSky
+from mpipol.pipeline.stages import measure
 from mpipol.sky.seds import PRIOR_MEAN, PRIOR_SIGMA
-from mpipol.spectra import derotate
+from mpipol.sphere.spectra import derotate
 from mpipol.units import ARCMIN, DEGREE
 
 TABLE = """name,frequency_ghz,fwhm_arcmin,depth_uk_arcmin,angle_sigma_arcmin,bandpass,group
@@ -32,8 +33,8 @@ def simulations(count, observation=(), **tables):
     """The set-up, the true angles [simulation, channel] and the spectra."""
     observation = {"nside": 128, "level": "harmonic", "lmax": 200, **dict(observation)}
     setup = campaign(observation=observation, **tables)
-    truths = [draw_truth(setup, index) for index in range(count)]
-    spectra = [observe(setup, truth).spectra for truth in truths]
+    truths = [SimulatedSky.draw(setup, index) for index in range(count)]
+    spectra = [measure(truth, setup.config).spectra for truth in truths]
     return setup, np.array([truth.angles for truth in truths]), spectra
 
 
@@ -196,7 +197,7 @@ def test_robust_says_that_it_measures_the_sum_unless_a_prior_splits_it():
     assert fit.includes_birefringence and any("α + β" in note for note in fit.notes)
     assert np.abs((fit.angle - truth[0] - 20 * ARCMIN) / fit.sigma).max() < 4
     _, pulls, fits = recover(
-        (setup, truth, data), birefringence=True, theory=setup.theory, prior=setup.prior
+        (setup, truth, data), birefringence=True, theory=setup.theory, prior=setup.config.prior
     )
     beta = [(fit.birefringence - 20 * ARCMIN) / fit.birefringence_sigma for fit in fits]
     assert 0.75 < rms(beta) < 1.25 and 0.75 < rms(pulls) < 1.25
@@ -241,7 +242,7 @@ def test_with_three_channels_the_errors_allow_for_the_unknown_indices(monkeypatc
     for seed in range(30):
         monkeypatch.setattr("mpipol.sky.galaxy.INDICES", rng.normal(PRIOR_MEAN, PRIOR_SIGMA))
         setup, truth, data = simulations(1, {"lmax": 100}, sky={"seed": seed}, seed=seed)
-        names = [setup.instrument.names[i] for i in (0, 14, 20)]
+        names = [setup.config.instrument.names[i] for i in (0, 14, 20)]
         fit = estimate_angles(data[0], channels=names, bins=10)
         pulls.append((fit.angle - truth[0, [0, 14, 20]]) / fit.sigma)
     measured = np.array(pulls)[np.isfinite(pulls)]

@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpipol
+from mpipol.angles.angle_fit import Flag
 from mpipol.angles.bandpowers import Bandpowers, StackedEb, fit_stacked
-from mpipol.angles.result import Flag
-from mpipol.report import eb
+from mpipol.report import eb_plot
 from mpipol.units import ARCMIN, DEGREE
 
 NAMES = ("low", "mid", "high")
@@ -125,7 +125,7 @@ def test_range_common_angle_and_missing_pairs(tmp_path, measure):
 
 
 def test_the_figure_has_the_eb_before_and_none_after():
-    change = eb.change_in_bandpowers(bandpowers(), TRUTH)
+    change = eb_plot.change_in_bandpowers(bandpowers(), TRUTH)
     np.testing.assert_allclose(change.before[:, 1], np.sin(4 * TRUTH[1]) / 2 * (1.2 - 0.11))
     np.testing.assert_allclose(change.after, 0, atol=1e-12)
 

@@ -9,7 +9,7 @@ import mpipol
 from mpipol.bmodes.bands import band_edges, make_bands
 from mpipol.bmodes.qml import build_qml
 from mpipol.bmodes.tensor import fit_r
-from mpipol.harmonics import gaussian_beam, mode_count, per_mode, power, to_maps
+from mpipol.sphere.harmonics import gaussian_beam, mode_count, per_mode, power, to_maps
 
 
 def cut_sky(nside):

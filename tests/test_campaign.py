@@ -12,13 +12,14 @@ from helpers import ROOT, assert_same_datasets, datasets
 
 from mpipol import limits
 from mpipol.angles import estimate
-from mpipol.angles.result import Flag
-from mpipol.campaign import cost, progress
-from mpipol.campaign.dispatch import dispatch
+from mpipol.angles.angle_fit import Flag
+from mpipol.campaign import cost
 from mpipol.campaign.merge import merge_results
-from mpipol.campaign.setup import check_campaign
-from mpipol.files.parameters import read_params
-from mpipol.separation.result import SeparationFlag
+from mpipol.campaign.params_file import read_params
+from mpipol.campaign.setup import resolve_campaign
+from mpipol.parallel import progress
+from mpipol.parallel.dispatch import dispatch
+from mpipol.separation.solution import SeparationFlag
 
 LITEBIRD = ROOT / "mpipol" / "data" / "litebird.csv"
 
@@ -186,8 +187,8 @@ def test_too_many_channels_are_refused(run, tmp_path, estimator, limit):
 
 
 def test_a_campaign_too_large_for_the_memory_is_not_started(cli, run, tiny, results, monkeypatch):
-    for module in (cost, limits):
-        monkeypatch.setattr(module, "machine_memory", lambda: 1e9)
+    for module in ("campaign.cost", "cli.campaign"):
+        monkeypatch.setattr(f"mpipol.{module}.machine_memory", lambda: 1e9)
     large = "observation.nside=8192"
     code, _, err = run(large)
     assert code == 2
@@ -209,7 +210,7 @@ def test_a_campaign_too_large_for_the_memory_is_not_started(cli, run, tiny, resu
 )
 def test_check_knows_the_size_of_the_file(run, tiny, results, pairs):
     params = read_params(tiny, pairs)
-    expected = cost.disk_bytes(params, check_campaign(params)[0])
+    expected = cost.disk_bytes(params, resolve_campaign(params).instrument)
     assert run(*pairs)[0] == 0
     assert expected == pytest.approx(results.stat().st_size, rel=0.2)
 

@@ -12,7 +12,7 @@ from helpers import TINY, assert_same_datasets
 from launch import Launch, done, launch, needs_mpi
 
 from mpipol.errors import InputError
-from mpipol.files import lock
+from mpipol.results import lock
 
 SIMULATIONS = 8
 TEAMS = ("--set", "separation.ranks_per_simulation=2")

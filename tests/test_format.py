@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT, datasets
 
 import mpipol
-from mpipol.files.layout import DATASETS, FORMAT_VERSION, describe
+from mpipol.results.layout import DATASETS, FORMAT_VERSION, describe
 
 FORMAT_1 = ROOT / "tests" / "data" / "format1.h5"
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpipol import harmonics as h
+from mpipol.sphere import harmonics as h
 
 LMAX = 24
 angles = st.floats(-np.pi, np.pi)

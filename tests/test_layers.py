@@ -2,23 +2,26 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 
+import pytest
 from helpers import ROOT
 
 import mpipol
 
 PACKAGE = ROOT / "mpipol"
-# Everything else is science. A layer imports only from those before it.
-LAYERS = ["science", "files", "campaign", "report", "cli"]
+# A layer imports only from those before it. The small modules at the top of the package are "base".
+LAYERS = ["base", "parallel", "sphere", "instrument", "sky", "angles", "separation", "bmodes"]
+LAYERS += ["files", "results", "pipeline", "campaign", "report", "cli"]
 HOMES = {
-    "mpi4py": ("campaign.mpi",),
-    "schwimmbad": ("campaign.mpi",),
-    "h5py": ("files.store",),
+    "mpi4py": ("parallel.mpi",),
+    "schwimmbad": ("parallel.mpi",),
+    "h5py": ("results.store",),
     "matplotlib": ("report.",),
     "jinja2": ("report.",),
-    "rich": ("campaign.progress", "cli."),
+    "rich": ("parallel.progress", "cli."),
     "argparse": ("cli.",),
 }
 
@@ -47,7 +50,7 @@ def layer(module):
 
 
 def test_imports_run_one_way():
-    assert "harmonics" in GRAPH["observe"]
+    assert "sphere.harmonics" in GRAPH["instrument.observing"]
     assert not [(a, b) for a, used in GRAPH.items() for b in used if layer(b) > layer(a)]
     graphlib.TopologicalSorter(GRAPH).prepare()  # raises on a cycle
 
@@ -58,10 +61,38 @@ def test_each_outside_concern_has_its_home():
         assert users and all(name.startswith(homes) for name in users), (library, users)
 
 
-def test_help_imports_nothing_slow():
-    code = "import sys, mpipol.cli.main; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"scipy", "healpy", "h5py", "mpi4py", "matplotlib", "pydantic"} & set(loaded)
+def test_file_names_tell_the_files_apart():
+    stems = [name.split(".")[-1] for name in MODULES if not name.startswith("cli.")]
+    assert {stem for stem in stems if stems.count(stem) > 1} <= {"__init__", "bandpowers"}
+
+
+SLOW = {"healpy", "astropy", "matplotlib", "mpi4py", "pysm3", "camb", "scipy.linalg"}
+
+
+@pytest.mark.parametrize(
+    ("code", "also"),
+    [
+        ("import mpipol", {"numpy"}),
+        ("main(['init'])", {"numpy", "pydantic"}),
+        ("main(['status', 'tests/data/format1.h5'])", {"pydantic"}),
+        ("main(['check', 'params/litebird.toml'])", set()),
+    ],
+)
+def test_quick_commands_import_nothing_slow(code, also):
+    start = "from mpipol.cli.main import main; assert not " * code.startswith("main")
+    script = f"import sys; {start}{code}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=ROOT).split()
+    assert not (SLOW | also) & set(loaded)
+
+
+def test_a_type_checker_sees_the_public_signatures(tmp_path):
+    api = pytest.importorskip("mypy.api")
+    lines = [f"reveal_type(mpipol.{name})" for name in mpipol.__all__]
+    (script := tmp_path / "user.py").write_text("\n".join(["import mpipol", *lines]))
+    options = ["--config-file", ROOT / "pyproject.toml", "--cache-dir", ROOT / ".mypy_cache"]
+    out = api.run([*map(str, options), str(PACKAGE), str(script)])[0]
+    revealed = re.findall(r'Revealed type is "(.*)"', out)
+    assert len(revealed) == len(lines) and "Any" not in revealed, out
 
 
 def test_every_public_name_is_there_and_in_the_manual():

@@ -30,8 +30,8 @@ import mpipol
 from mpipol.files import maps as map_files
 from mpipol.files.brightness import parse_unit
 from mpipol.files.healpix import read_columns, read_header
-from mpipol.harmonics import pixel_window
-from mpipol.report import eb
+from mpipol.report import eb_plot
+from mpipol.sphere.harmonics import pixel_window
 from mpipol.units import ARCMIN
 
 KEPT = np.abs(latitude() - 10) > 20
@@ -377,7 +377,7 @@ def test_a_flagged_fit_is_no_measurement(tmp_path, cli):
 
 def test_the_figure_shows_eb_that_derotation_removes(tmp_path, measure):
     spectra = mpipol.measure_spectra(mpipol.rotate(sky(), 0.1), INSTRUMENT)
-    change = eb.change_in_spectra(spectra, mpipol.estimate_angles(spectra).angle, 3)
+    change = eb_plot.change_in_spectra(spectra, mpipol.estimate_angles(spectra).angle, 3)
     before, after = (
         chi2.sf(np.sum((each / change.sigma)[:, 2] ** 2), len(each))
         for each in (change.before, change.after)

@@ -8,10 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpipol
-from mpipol import masks
-from mpipol.campaign.simulation import draw_truth, observe
-from mpipol.observe import add_pixel_noise, draw_angles
-from mpipol.spectra import Coverage, bin_edges, merge_bins
+from mpipol.campaign.simulation import SimulatedSky
+from mpipol.instrument.observing import add_pixel_noise, draw_angles
+from mpipol.pipeline.stages import measure
+from mpipol.sphere import masks
+from mpipol.sphere.spectra import Coverage, bin_edges, merge_bins
 from mpipol.units import ARCMIN, DEGREE
 
 HEIGHT = hp.pix2vec(64, np.arange(12 * 64**2))[2]
@@ -45,15 +46,15 @@ def test_both_levels_give_the_spectra_and_scatter_of_theory(level):
         observation={"nside": 32, "level": level, "noise_scale": 10},
     )
     ell, pulls = np.arange(2, 65), []
-    (ee, bb), beams = setup.theory.cl()[:, ell, None, None], np.tile(setup.beams[ell], 2)
+    (ee, bb), beams = setup.theory.cl()[:, ell, None, None], np.tile(setup.config.beams[ell], 2)
     for index in range(20):
-        truth = draw_truth(setup, index)
+        truth = SimulatedSky.draw(setup, index)
         cos, sin = np.cos(2 * truth.angles), np.sin(2 * truth.angles)
         of_e, of_b = np.r_[cos, sin] * beams, np.r_[-sin, cos] * beams
         mean = ee * of_e[:, None] * of_e[..., None] + bb * of_b[:, None] * of_b[..., None]
-        mean += np.diag(np.tile(setup.instrument.noise_cl, 2))
+        mean += np.diag(np.tile(setup.config.instrument.noise_cl, 2))
         whiten = np.linalg.inv(np.linalg.cholesky(mean))
-        white = whiten @ observe(setup, truth).spectra.cl[ell] @ whiten.mT - np.eye(44)
+        white = whiten @ measure(truth, setup.config).spectra.cl[ell] @ whiten.mT - np.eye(44)
         pulls.append(white * np.sqrt((2 * ell[:, None, None] + 1) / (1 + np.eye(44))))
     assert rms(pulls) == pytest.approx(1, abs=0.01)
     assert np.abs(np.mean(pulls, axis=(0, 1))).max() < 4.5 / np.sqrt(20 * len(ell))
@@ -63,13 +64,17 @@ def test_the_levels_share_their_sky():
     spectra = []
     for level in ("maps", "harmonic"):
         setup = campaign(observation={"nside": 32, "level": level, "noise_scale": 1e-3})
-        spectra.append(np.einsum("lii->li", observe(setup, draw_truth(setup, 0)).spectra.cl[2:]))
+        spectra.append(
+            np.einsum("lii->li", measure(SimulatedSky.draw(setup, 0), setup.config).spectra.cl[2:])
+        )
     assert np.median(np.abs(spectra[0] / spectra[1] - 1)) < 1e-3
 
 
 def test_a_stream_does_not_depend_on_what_was_drawn_before():
     setup = campaign(observation={"nside": 8})
-    first = [observe(setup, draw_truth(setup, index)).spectra.cl for index in (0, 1, 0)]
+    first = [
+        measure(SimulatedSky.draw(setup, index), setup.config).spectra.cl for index in (0, 1, 0)
+    ]
     assert np.array_equal(first[0], first[2]) and not np.allclose(first[0], first[1])
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpipol import InputError, read_params
-from mpipol import params as model
+from mpipol.campaign import params as model
 
 TEXT = """# A campaign
 simulations = 2000

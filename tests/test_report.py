@@ -14,12 +14,13 @@ from helpers import ROOT, TINY, command, datasets, results_file, rms
 from matplotlib.figure import Figure
 
 from mpipol import load_results
-from mpipol.files.lock import write_lock
-from mpipol.report import sections, trust
+from mpipol.report import sections
 from mpipol.report.answer import findings
+from mpipol.report.comparisons import Source
 from mpipol.report.page import write_report
-from mpipol.report.runs import Source
-from mpipol.report.summary import Recovery
+from mpipol.results import trust
+from mpipol.results.lock import write_lock
+from mpipol.results.merit import Recovery
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 

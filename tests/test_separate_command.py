@@ -3,7 +3,7 @@
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import assert_same_datasets, datasets, rms
+from helpers import TINY, assert_same_datasets, datasets, results_file, rms
 from launch import launch, needs_mpi
 from usermaps import (
     CMB_CL,
@@ -192,3 +192,26 @@ def test_an_existing_file_is_not_overwritten(table, cli):
     before = table.read_bytes()
     code, _, err = cli("separate", table, "-o", table, *QUICK)
     assert code == 2 and "exists" in err and table.read_bytes() == before
+
+
+@pytest.mark.parametrize("patch", [False, True], ids=["mask", "mask and hits"])
+def test_simulated_maps_give_the_campaigns_angles_and_indices(patch, cli, tmp_path):
+    mask = write_fits(tmp_path / "mask.fits", [1.0 * (np.abs(latitude()) > 15)], ["MASK"], None)
+    settings = ["simulations=1", "observation.nside=64", "separation.nside=16"]
+    settings += [f"observation.mask={mask}", f"separation.mask={mask}"]
+    options = ["--nside", 16, "--clusters", 3, "--bins", 6, "--mask", mask, "--angle-mask", mask]
+    if patch:
+        hits = write_fits(tmp_path / "hits.fits", [(latitude() + 40).clip(0)], ["HITS"], None)
+        settings.append(f"observation.hits={hits}")
+        options += ["--hits", hits]
+    expected = datasets(results_file(tmp_path / "campaign.h5", TINY, *settings))
+    sets = [f"--set={each}" for each in settings]
+    assert cli("simulate", tmp_path / "campaign.toml", "-o", tmp_path, *sets)[0] == 0
+    table, path = tmp_path / "channels.csv", tmp_path / "maps.h5"
+    assert cli("separate", table, "-o", path, "--sampler", "gaussian", *options)[0] == 0
+    found = datasets(path)
+    sigmas = {"angles/robust/estimate": np.diag(found["angles/robust/covariance"][0]) ** 0.5}
+    for name in ("derotated/spectral", "joint/spectral", "joint/angle"):
+        sigmas[f"separation/{name}"] = found[f"separation/{name}_sigma"]
+    for name, sigma in sigmas.items():
+        assert np.abs((found[name] - expected[name]) / sigma).max() < 0.05, name

@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from mpipol.campaign.analysis import run_simulation
-from mpipol.campaign.simulation import draw_truth, observe
-from mpipol.harmonics import rotate
+from mpipol.campaign.simulation import SimulatedSky, run_simulation
+from mpipol.pipeline.stages import measure
 from mpipol.separation.clusters import cluster_map
-from mpipol.separation.joint import FreeAngles
+from mpipol.separation.components import separate_maps
+from mpipol.separation.free_angles import FreeAngles
 from mpipol.separation.likelihood import Likelihood, derotate, moments
-from mpipol.separation.result import SeparationFlag
-from mpipol.separation.separate import separate_maps
+from mpipol.separation.solution import SeparationFlag
 from mpipol.sky import galaxy, seds
+from mpipol.sphere.harmonics import rotate
 from mpipol.units import ARCMIN
 
 NO_ANGLES = FreeAngles.fixed(np.zeros(22))
@@ -32,9 +32,9 @@ def set_up(sky=(), **separation):
 
 
 def low_maps(setup, case="unrotated", index=0):
-    truth = draw_truth(setup, index)
-    modes = getattr(observe(setup, truth), case)
-    return setup.plan.resolution.downgrade(modes, setup.plan.transfer.T), truth.angles
+    truth = SimulatedSky.draw(setup, index)
+    modes = getattr(measure(truth, setup.config), case)
+    return setup.config.plan.resolution.downgrade(modes, setup.config.plan.transfer.T), truth.angles
 
 
 def separated(maps, plan, free=NO_ANGLES, **options):
@@ -57,7 +57,7 @@ def setup():
 
 @given(st.integers(0, 1000))
 def test_the_moments_hold_the_per_pixel_likelihood(setup, seed):
-    rng, plan, maps = np.random.default_rng(seed), setup.plan, low_maps(setup)[0]
+    rng, plan, maps = np.random.default_rng(seed), setup.config.plan, low_maps(setup)[0]
     indices, angles = rng.normal(seds.PRIOR_MEAN, seds.PRIOR_SIGMA), rng.uniform(-1, 1, 22)
     likelihood = Likelihood(plan.instrument, plan.white_sigma)
     cost = likelihood.cost(indices, derotate(moments(maps, plan)[0], angles))
@@ -66,10 +66,10 @@ def test_the_moments_hold_the_per_pixel_likelihood(setup, seed):
 
 def test_the_peak_is_scipys(setup):
     maps = low_maps(setup)[0]
-    fit = separated(maps, setup.plan)
+    fit = separated(maps, setup.config.plan)
     sigma = fit.indices_sigma[0]
     found = minimize(
-        lambda x: per_pixel_cost(maps, setup.plan, galaxy.INDICES + sigma * x, np.zeros(22)),
+        lambda x: per_pixel_cost(maps, setup.config.plan, galaxy.INDICES + sigma * x, np.zeros(22)),
         np.ones(3),
         method="Nelder-Mead",
         options={"xatol": 1e-3, "fatol": 1e-6},
@@ -102,7 +102,9 @@ def test_the_joint_angles_pulls(rows):
 def test_the_cmb_comes_back_with_the_stated_noise_once_it_is_derotated(rows):
     setup, rows = rows
     cmb = {
-        case: (rows[f"separation/{case}/cmb"] - rows["truth/cmb"])[..., setup.plan.cluster >= 0]
+        case: (rows[f"separation/{case}/cmb"] - rows["truth/cmb"])[
+            ..., setup.config.plan.cluster >= 0
+        ]
         for case in ("unrotated", "rotated", "derotated", "joint")
     }
     noise = rows["separation/unrotated/noise"][:, 0, 0].mean()
@@ -112,14 +114,14 @@ def test_the_cmb_comes_back_with_the_stated_noise_once_it_is_derotated(rows):
 
 
 def test_with_no_prior_only_differences_are_measured(setup):
-    free, pulls = FreeAngles.differences(setup.instrument), []
+    free, pulls = FreeAngles.differences(setup.config.instrument), []
     for index in range(30):
         maps, truth = low_maps(setup, "rotated", index)
-        fit = separated(maps, setup.plan, free)
-        truth -= np.average(truth, weights=1 / setup.instrument.noise_cl)
+        fit = separated(maps, setup.config.plan, free)
+        truth -= np.average(truth, weights=1 / setup.config.instrument.noise_cl)
         pulls.append((fit.angle - truth) / np.sqrt(np.diag(fit.angle_covariance)))
     assert fit.angles_are_differences and 0.8 < rms(pulls) < 1.25
-    turned = separated(rotate(maps, 0.1), setup.plan, free)
+    turned = separated(rotate(maps, 0.1), setup.config.plan, free)
     np.testing.assert_allclose(turned.angle, fit.angle, atol=1e-3 * ARCMIN)
 
 
@@ -130,8 +132,8 @@ def test_the_alternation_reaches_the_direct_peak(setup, approach, many):
     start = truth + sigma * np.random.default_rng(0).standard_normal(22)
     free = FreeAngles.with_prior(start, np.diag(sigma**2), False)
     free = free if approach == 2 else FreeAngles.fixed(truth)
-    direct = separated(maps, setup.plan, free)
-    early, late = (separated(maps, setup.plan, free, alternations=n) for n in (2, many))
+    direct = separated(maps, setup.config.plan, free)
+    early, late = (separated(maps, setup.config.plan, free, alternations=n) for n in (2, many))
     assert early.flags[0] == SeparationFlag.NOT_CONVERGED and not late.flags[0]
     assert np.abs((late.indices - direct.indices) / direct.indices_sigma).max() < 0.1
     assert np.all(
@@ -143,7 +145,9 @@ def test_the_alternation_reaches_the_direct_peak(setup, approach, many):
 def test_emcee_agrees_with_the_gaussian_and_flags_short_chains(setup):
     maps, truth = low_maps(setup, "rotated")
     free = FreeAngles.with_prior(truth, np.eye(22) * ARCMIN**2, False)
-    gaussian, short, chain = (separated(maps, setup.plan, free, steps=n) for n in (0, 40, 1000))
+    gaussian, short, chain = (
+        separated(maps, setup.config.plan, free, steps=n) for n in (0, 40, 1000)
+    )
     assert short.flags[0] == SeparationFlag.SHORT_CHAIN and not chain.flags[0]
     assert 0.1 < chain.chains[0].acceptance < 0.7 and 2 < chain.chains[0].autocorrelation < 17
     assert not np.array_equal(chain.indices_sigma, gaussian.indices_sigma)
@@ -167,8 +171,8 @@ def test_clusters_cut_the_residual_of_varying_indices():
 def test_a_cluster_of_one_faint_pixel_falls_back_on_the_priors(tmp_path):
     hp.write_map(tmp_path / "labels.fits", np.r_[7.0, np.full(12 * 16**2 - 1, 3)], dtype=float)
     setup = set_up({"foregrounds": "none"}, clusters=tmp_path / "labels.fits", mask=1)
-    fit = separated(low_maps(setup)[0], setup.plan)
-    assert setup.plan.labels.tolist() == [3, 7] and not fit.flags[1]
+    fit = separated(low_maps(setup)[0], setup.config.plan)
+    assert setup.config.plan.labels.tolist() == [3, 7] and not fit.flags[1]
     np.testing.assert_allclose(fit.indices_sigma[1], seds.PRIOR_SIGMA, rtol=0.05)
     assert np.abs((fit.indices[1] - seds.PRIOR_MEAN) / seds.PRIOR_SIGMA).max() < 0.3
 

@@ -8,13 +8,13 @@ from scipy.integrate import quad
 from scipy.stats import kurtosis
 
 import mpipol
-from mpipol import masks
-from mpipol.harmonics import per_mode, power, sum_over_m, to_maps, to_modes
-from mpipol.instrument import Bandpass, Channel, Instrument
+from mpipol.instrument.channels import Bandpass, Channel, Instrument
 from mpipol.sky import pysm, seds
 from mpipol.sky.cmb import draw_cmb
 from mpipol.sky.galaxy import galaxy
 from mpipol.sky.standins import stand_ins
+from mpipol.sphere import masks
+from mpipol.sphere.harmonics import per_mode, power, sum_over_m, to_maps, to_modes
 from mpipol.units import DEGREE, rj_per_cmb
 
 PIVOTS = [Channel("synchrotron", 23.0), Channel("dust", 353.0)]

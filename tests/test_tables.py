@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import mpipol
 from mpipol.angles.prior import table_prior
 from mpipol.files.bandpowers import read_stacked_eb
-from mpipol.files.channels import COLUMNS, read_bandpass, read_beam, write_channels
+from mpipol.files.channel_table import COLUMNS, read_bandpass, read_beam, write_channels
 from mpipol.files.text import read_numbers, read_table, write_table
 from mpipol.sky import seds
 from mpipol.units import ARCMIN

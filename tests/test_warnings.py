@@ -9,8 +9,8 @@ from helpers import TINY, campaign, results_file
 from usermaps import INSTRUMENT, sky
 
 import mpipol
-from mpipol.campaign.simulation import draw_truth
-from mpipol.report.summary import flagged_fits
+from mpipol.campaign.simulation import SimulatedSky
+from mpipol.results.merit import flagged_fits
 
 SMALL = {"nside": 16, "level": "harmonic"}
 ONE = ("simulations=1", "observation.level=harmonic")
@@ -51,7 +51,7 @@ def test_channels_without_a_telescope_draw_their_own_angles(tmp_path):
     rows = "".join(f"c{ghz},{ghz},30,5,20\n" for ghz in (40, 100, 200))
     table = tmp_path / "channels.csv"
     table.write_text(f"name,frequency_ghz,fwhm_arcmin,depth_uk_arcmin,angle_sigma_arcmin\n{rows}")
-    assert len(set(draw_truth(campaign(instrument=table, observation=SMALL), 0).angles)) == 3
+    assert len(set(SimulatedSky.draw(campaign(instrument=table, observation=SMALL), 0).angles)) == 3
 
 
 def test_a_prior_of_no_width_is_refused():

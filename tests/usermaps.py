@@ -7,9 +7,9 @@ import healpy as hp
 import numpy as np
 from astropy.io import fits
 
-from mpipol.harmonics import rotate
-from mpipol.instrument import Channel, Instrument
+from mpipol.instrument.channels import Channel, Instrument
 from mpipol.sky import seds
+from mpipol.sphere.harmonics import rotate
 from mpipol.units import ARCMIN
 
 NSIDE, LMAX = 16, 32

@@ -21,12 +21,13 @@ from targets import Figure, run_checks
 from threadpoolctl import threadpool_limits
 
 import mpipol
-from mpipol.campaign.setup import check_campaign, make_setup
-from mpipol.campaign.simulation import draw_truth, observe
-from mpipol.separation.joint import FreeAngles
+from mpipol.campaign.setup import make_setup, resolve_campaign
+from mpipol.campaign.simulation import SimulatedSky
+from mpipol.pipeline.stages import measure
+from mpipol.separation.components import separate_maps
+from mpipol.separation.free_angles import FreeAngles
+from mpipol.separation.index_fit import descend
 from mpipol.separation.likelihood import Likelihood, moments
-from mpipol.separation.peak import descend
-from mpipol.separation.separate import separate_maps
 from mpipol.sky.seds import PRIOR_MEAN
 
 TOOLS, BIN = Path(__file__).parent, Path(sys.executable).parent
@@ -37,11 +38,11 @@ ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1"}
 
 def set_up(base, *settings):
     params = mpipol.read_params(base, settings)
-    return make_setup(params, check_campaign(params)[0])
+    return make_setup(resolve_campaign(params))
 
 
 def simulate(setup):
-    return observe(setup, draw_truth(setup, 0))
+    return measure(SimulatedSky.draw(setup, 0), setup.config)
 
 
 def measured(*command, env=ONE_THREAD):
@@ -113,7 +114,7 @@ def channels(_):
 def separation(_):
     """The peak of the indices at nside 64, on 60% of the sky."""
     setup = set_up(PAPER, "observation.level=harmonic")
-    plan, start = setup.plan, PRIOR_MEAN[None]
+    plan, start = setup.config.plan, PRIOR_MEAN[None]
     maps = plan.resolution.downgrade(simulate(setup).unrotated, plan.transfer.T)
     task = (moments(maps, plan), start)
     ours = partial(descend, Likelihood(plan.instrument, plan.white_sigma), task)
@@ -128,7 +129,7 @@ def separation(_):
     yield Figure("per-pixel over summing and search", per_pixel / (summing + search))
     times, fixed = {}, FreeAngles.fixed(np.zeros(22))
     for count in (10, 100, 1000):
-        plan = set_up(PAPER, f"separation.clusters={count}").plan
+        plan = set_up(PAPER, f"separation.clusters={count}").config.plan
         times[count] = seconds(partial(separate_maps, maps, plan, fixed, rng=None), 3)
         yield Figure(f"whole separation of {count} clusters, s", times[count])
     yield Figure("1,000 clusters over 100", times[1000] / times[100], high=10)
@@ -171,6 +172,24 @@ def scaling(_):
     yield Figure("nside 2048: peak, GB", large[1], high=4)
 
 
+def start_up(_):
+    """CPU time of the quick commands, against importing the libraries that the science needs."""
+
+    def cpu(*command):
+        before = os.times()
+        measured(*command)
+        return sum(os.times()[2:4]) - sum(before[2:4])
+
+    libraries = cpu(sys.executable, "-c", "import h5py, healpy, pydantic, scipy.optimize")
+    status = cpu(BIN / "mpipol", "status", TOOLS.parent / "tests/data/format1.h5")
+    check = cpu(BIN / "mpipol", "check", PAPER)
+    yield Figure("importing the libraries, s", libraries)
+    yield Figure("status, s", status, high=1)
+    yield Figure("check, s", check, high=2)
+    yield Figure("status over the libraries", status / libraries)
+    yield Figure("check over the libraries", check / libraries)
+
+
 def qml(args):
     """`mpipol bmodes` on the study's separation (nside 64, ℓ ≤ 128), on all the cores."""
     env = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
@@ -190,5 +209,6 @@ if __name__ == "__main__":
     parser.add_argument("--study", type=Path, default=Path("out/paper"))
     ducc0.misc.resize_thread_pool(1)
     checks = [simulation, estimators, channels, separation, campaign, master, scaling, qml]
+    checks.append(start_up)
     with threadpool_limits(1):
         sys.exit(run_checks(checks, parser))

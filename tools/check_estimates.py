@@ -17,8 +17,8 @@ import numpy as np
 from targets import Figure, run_checks
 
 from mpipol.campaign import cost
-from mpipol.campaign.setup import check_campaign
-from mpipol.files.parameters import read_params
+from mpipol.campaign.params_file import read_params
+from mpipol.campaign.setup import resolve_campaign
 
 SCRATCH = tempfile.TemporaryDirectory()
 FOLDER = Path(SCRATCH.name)
@@ -71,8 +71,8 @@ def compare(simulations: int, *settings: str) -> Iterator[Figure]:
     file, results = FOLDER / "params.toml", FOLDER / "results.h5"
     file.write_text(f"simulations = {simulations}")
     params = read_params(file, settings)
-    instrument = check_campaign(params)[0]
-    _python("-c", f"from mpipol.files.cache import cmb_theory; cmb_theory({params.lmax})")
+    instrument = resolve_campaign(params).instrument
+    _python("-c", f"from mpipol.cache import cmb_theory; cmb_theory({params.lmax})")
     options = [f"--set={each}" for each in settings]
     time, memory = _python("-m", "mpipol", "run", file, "-o", results, *options)
     disk = results.stat().st_size

@@ -26,7 +26,7 @@ from helpers import TINY, assert_same_datasets
 from launch import Launch, done
 
 from mpipol import load_results
-from mpipol.campaign.job import BAD_INPUT
+from mpipol.parallel.job import BAD_INPUT
 
 SIMULATIONS = 64
 STRIDE = 24  # each restart asks for this many more, so that kills meet the file as it grows too

@@ -13,23 +13,26 @@ from pathlib import Path
 import numpy as np
 
 from mpipol import read_params
-from mpipol.campaign import mpi, resume
-from mpipol.campaign.analysis import blank_row
-from mpipol.campaign.dispatch import dispatch
-from mpipol.campaign.setup import check_campaign, make_setup
-from mpipol.files.layout import describe
-from mpipol.files.store import Writer
+from mpipol.campaign import resume
+from mpipol.campaign.setup import make_setup, resolve_campaign
+from mpipol.campaign.simulation import run_simulation
+from mpipol.parallel import mpi
+from mpipol.parallel.dispatch import dispatch
+from mpipol.results.layout import describe
+from mpipol.results.store import Writer
 
 RESULTS = 300
 
 world, path = mpi.World(), Path(sys.argv[2])
 params = read_params(sys.argv[1], [*sys.argv[3:], f"simulations={RESULTS}"])
-instrument, notes = check_campaign(params)
-setup = make_setup(params, instrument)
-row = {name: np.array(value, describe(name).dtype) for name, value in blank_row(setup).items()}
+campaign = resolve_campaign(params)
+setup = make_setup(campaign)
+row = {
+    name: np.array(value, describe(name).dtype) for name, value in run_simulation(setup, 0).items()
+}
 with mpi.executor(world.leaders(1), lambda _: row) as pool:
     if pool:
-        resume.create_or_extend(path, resume.describe_campaign(params, instrument, notes), setup)
+        resume.create_or_extend(path, resume.describe_campaign(campaign), setup)
         with Writer(path) as writer:
             start = time.perf_counter()
             # As many tasks in flight as a hundred workers would keep there.

@@ -16,7 +16,7 @@ import mpipol
 from mpipol.angles.bandpowers import fit_stacked
 from mpipol.files.bandpowers import read_stacked_eb
 from mpipol.sky import seds
-from mpipol.spectra import derotate
+from mpipol.sphere.spectra import derotate
 from mpipol.units import DEGREE
 
 STACK = "planck_pr4_hfi_stacked_eb.txt"

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve
 
+from mpipol.angles.angle_fit import MAX_ITERATIONS, TOLERANCE, AngleFit, Flag, failed_fit
 from mpipol.angles.branch import principal
-from mpipol.angles.result import MAX_ITERATIONS, TOLERANCE, AngleFit, Flag, failed_fit
 from mpipol.arrays import Array
 from mpipol.errors import InputError
 from mpipol.sky.cmb import Theory
-from mpipol.spectra import blocks, derotate, derotation
+from mpipol.sphere.spectra import blocks, derotate, derotation
 from mpipol.units import DEGREE
 
 _LONGEST_STEP = 5 * DEGREE
@@ -53,9 +53,8 @@ class StackedEb:
     def template(self, theory: Theory) -> Array:
         """The theory's EE − BB in the same bins."""
         contrast = theory.scalar[0] - theory.scalar[1]
-        return np.array(
-            [contrast[a : b + 1].mean() for a, b in zip(self.first, self.last, strict=True)]
-        )
+        bins = zip(self.first, self.last, strict=True)
+        return np.array([contrast[a : b + 1].mean() for a, b in bins])
 
 
 def derotated_eb(data: Bandpowers, angles: Array) -> tuple[Array, Array]:
@@ -87,9 +86,8 @@ def fit_bandpowers(data: Bandpowers, *, common: bool = False) -> AngleFit:
             history.append(history[-1] + step.clip(-_LONGEST_STEP, _LONGEST_STEP))
             converged = bool(np.all(np.abs(step) < 0.1 * TOLERANCE * sigma))
         free, score = history[-1], equations(history[-1])[0]
-        slope = np.transpose(
-            [(score - equations(free + 1e-6 * e)[0]) / 1e-6 for e in np.eye(len(free))]
-        )
+        steps = 1e-6 * np.eye(len(free))
+        slope = np.transpose([(score - equations(free + step)[0]) / 1e-6 for step in steps])
         influence = sharing @ np.linalg.inv(slope)
     except np.linalg.LinAlgError:
         return failed_fit("bandpowers", data.channels, Flag.SINGULAR)
@@ -120,7 +118,7 @@ def _equations(data: Bandpowers, sharing: Array, free: Array) -> tuple[Array, Ar
     b, i, j = np.nonzero(data.complete)
     ee, bb, _ = blocks(derotate(data.matrix, sharing @ free))
     slope = 2 * (ee[b, i, j, None] * sharing[j] - bb[b, i, j, None] * sharing[i])
-    weighted = cho_solve(cho_factor(covariance), np.c_[slope, residual])
+    weighted = scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance), np.c_[slope, residual])
     return slope.T @ weighted[:, -1], slope.T @ weighted[:, :-1], float(residual @ weighted[:, -1])
 
 

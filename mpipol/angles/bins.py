@@ -7,7 +7,8 @@ import numpy as np
 
 from mpipol.arrays import Array, diagonal, diagonal_matrix, outer
 from mpipol.errors import InputError
-from mpipol.spectra import Coverage, Spectra
+from mpipol.instrument.cross_spectra import Spectra
+from mpipol.sphere.spectra import Coverage
 
 MODES_PER_CHANNEL = 4  # that a bin needs for its observed matrices to serve as weights
 _STEEPEST_BEAM = 2.0  # a channel leaves a bin across which its beam falls by more than this

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpipol.angles.bins import Bins
 from mpipol.arrays import Array, diagonal
-from mpipol.spectra import blocks, derotate
+from mpipol.sphere.spectra import blocks, derotate
 
 _SIGNIFICANCE = 5.0  # at 3, angles fitted to pure noise pass one time in twenty
 
@@ -26,9 +26,8 @@ def starting_angles(bins: Bins, sharing: Array) -> Array:
     phases = np.linalg.eigh(sharing.T @ summed @ sharing)[1][:, -1]
     free = np.angle(phases * phases.sum().conj()) / 2
 
-    ee, bb, eb = (
-        block.mean(axis=(1, 2)) for block in blocks(derotate(bins.matrix, sharing @ free))
-    )
+    derotated = derotate(bins.matrix, sharing @ free)
+    ee, bb, eb = (block.mean(axis=(1, 2)) for block in blocks(derotated))
     contrast = (ee - bb + 2j * eb) / (ee + bb)
     return free + np.angle(bins.modes @ (contrast * np.abs(contrast))) / 4
 

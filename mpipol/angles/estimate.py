@@ -5,17 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from mpipol.angles import published
+from mpipol import defaults
+from mpipol.angles import paper
+from mpipol.angles.angle_fit import MAX_ITERATIONS, POOR_FIT, AngleFit, Flag, failed_fit
 from mpipol.angles.bins import MODES_PER_CHANNEL
 from mpipol.angles.matrix import FOREGROUND_SEDS, fit_matrix
 from mpipol.angles.prior import AnglePrior, with_prior
-from mpipol.angles.result import MAX_ITERATIONS, POOR_FIT, AngleFit, Flag, failed_fit
 from mpipol.arrays import Array
 from mpipol.errors import InputError, suggestion
-from mpipol.instrument import Instrument
+from mpipol.instrument.channels import Instrument
+from mpipol.instrument.cross_spectra import Spectra
 from mpipol.limits import MAX_CHANNELS_ALL_PAIRS
 from mpipol.sky.cmb import Theory
-from mpipol.spectra import Spectra, bin_edges, merge_bins
+from mpipol.sphere.spectra import bin_edges, merge_bins
 from mpipol.units import DEGREE
 
 ESTIMATORS = ("robust", "matrix", "auto", "cross", "total")
@@ -31,10 +33,10 @@ def estimate_angles(
     spectra: Spectra,
     *,
     estimator: str | None = None,
-    lmin: int = 3,
+    lmin: int = defaults.LMIN,
     lmax: int | None = None,
-    bins: int = 50,
-    binning: str = "uniform",
+    bins: int = defaults.BINS,
+    binning: str = defaults.BINNING,
     channels: Sequence[str] | None = None,
     common: bool = False,
     prior: AnglePrior | None = None,
@@ -73,7 +75,7 @@ def estimate_angles(
             fit = fit_matrix(spectra, edges, sharing, robust=estimator == "robust")
         else:
             smoothed = binning == "smooth"
-            fit = published.fit_published(
+            fit = paper.fit_published(
                 spectra, estimator, edges, sharing, smoothed=smoothed, iterations=iterations
             )
     except np.linalg.LinAlgError:
@@ -123,7 +125,7 @@ def plan_fit(
     else:
         if iterations is not None and not 1 <= iterations <= MAX_ITERATIONS:
             raise InputError(f"iterations must be from 1 to {MAX_ITERATIONS}, not {iterations}.")
-        fewest = published.fewest_modes(estimator, len(instrument))
+        fewest = paper.fewest_modes(estimator, len(instrument))
         if unbinned and 2 * lmin + 1 < fewest:
             raise InputError(
                 f"unbinned spectra give `{estimator}` a singular covariance at ℓ = {lmin}, which "

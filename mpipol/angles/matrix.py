@@ -3,16 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from mpipol.angles import branch, model
+from mpipol.angles.angle_fit import LARGEST_SIGMA, MAX_ITERATIONS, TOLERANCE, AngleFit, Flag
 from mpipol.angles.bins import Bins, deconvolved_bins
-from mpipol.angles.result import LARGEST_SIGMA, MAX_ITERATIONS, TOLERANCE, AngleFit, Flag
 from mpipol.angles.score import Score, Weights, goodness
 from mpipol.arrays import Array, diagonal_matrix
-from mpipol.instrument import Instrument
+from mpipol.instrument.channels import Instrument
+from mpipol.instrument.cross_spectra import Spectra
 from mpipol.sky import seds
-from mpipol.spectra import Spectra, bin_average, blocks, derotate
+from mpipol.sphere.spectra import bin_average, blocks, derotate
 from mpipol.units import DEGREE
 
 FOREGROUND_SEDS = 2
@@ -41,7 +42,7 @@ def fit_matrix(
     free, design, contrast = branch.starting_angles(bins, sharing), sharing, None
     if theory_cl is not None:
         contrast = np.array([bin_average(theory_cl[0] - theory_cl[1], each) for each in bins.edges])
-        free, design = np.r_[free, 0], block_diag(sharing, 1)
+        free, design = np.r_[free, 0], scipy.linalg.block_diag(sharing, 1)
 
     sky, history, converged = None, [design @ free], False
     while not converged and len(history) <= MAX_ITERATIONS:
@@ -72,12 +73,7 @@ def fit_matrix(
         np.array(history)[:, :channels] + angle - history[-1][:channels],
     )
     if theory_cl is not None:
-        fit = replace(
-            fit,
-            birefringence=float(history[-1][-1]),
-            birefringence_sigma=float(np.sqrt(covariance[-1, -1])),
-            birefringence_covariance=covariance[-1, :-1],
-        )
+        fit = fit.with_birefringence(history[-1], covariance)
     fit, reported = fit.checked(converged, _CHANCE_SIGMA), derotate(bins.matrix, angle)
     wrong = branch.turned_over(bins, reported) | (not branch.e_exceeds_b(bins, reported))
     return fit.flagged(Flag.WRONG_BRANCH, wrong & np.isfinite(fit.angle))
@@ -88,10 +84,8 @@ def _matrix_score(derotated: Array, bins: Bins, contrast: Array | None, beta: fl
     e, b = (Weights.of(matrix, None) for matrix in blocks(derotated)[:2])
     if contrast is None:
         return Score(derotated, bins.modes, e, b)
-    eb, slope = (
-        np.sin(4 * beta) / 2 * contrast[..., None],
-        2 * np.cos(4 * beta) * contrast[..., None],
-    )
+    eb = np.sin(4 * beta) / 2 * contrast[..., None]
+    slope = 2 * np.cos(4 * beta) * contrast[..., None]
     return Score(derotated, bins.modes, e, b, bins.gain[..., None], eb, slope, bins.channel_count)
 
 
@@ -146,9 +140,8 @@ def _sed_scatter(score: Score, bins: Bins, instrument: Instrument) -> Array:
 
 def _covariance(score: Score, bins: Bins, design: Array, assumed: Array | float) -> Array:
     """H⁻¹ (Cov(g) + `assumed`) H⁻ᵀ, for each channel and, if it is fitted, β."""
-    influence = design @ np.linalg.solve(
-        _regular(design.T @ score.slope(exact=True) @ design), design.T
-    )
+    slope = _regular(design.T @ score.slope(exact=True) @ design)
+    influence = design @ np.linalg.solve(slope, design.T)
     noise = diagonal_matrix(bins.noise)
     scatter = bins.coverage.scatter(score.scatter, score.spectra, noise) * bins.coverage.noise
     covariance = influence @ _regular(scatter + assumed) @ influence.T

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpipol.angles.bins import Bins
 from mpipol.arrays import Array, diagonal, diagonal_matrix
-from mpipol.instrument import Instrument
+from mpipol.instrument.channels import Instrument
 from mpipol.sky import seds
 
 FEWEST_CHANNELS = 6  # with fewer, the noise cannot be told from three sky components

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpipol.angles.result import AngleFit
+from mpipol.angles.angle_fit import AngleFit
 from mpipol.arrays import Array
-from mpipol.instrument import Instrument
+from mpipol.instrument.channels import Instrument
 from mpipol.units import ARCMIN
 
 NO_BIREFRINGENCE = "The prior is on α, so using it without fitting β takes β to be 0."
@@ -66,9 +66,4 @@ def with_prior(fit: AngleFit, prior: AnglePrior, sharing: Array, birefringence: 
     ).noting("A prior on the angles is included.")
     if not birefringence:
         return fit.noting(NO_BIREFRINGENCE)
-    return replace(
-        fit,
-        birefringence=float(mean[-1]),
-        birefringence_sigma=float(np.sqrt(covariance[-1, -1])),
-        birefringence_covariance=covariance[-1, :-1],
-    )
+    return fit.with_birefringence(mean, covariance)

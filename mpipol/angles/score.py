@@ -12,7 +12,7 @@ import numpy as np
 
 from mpipol.angles.model import Denoised
 from mpipol.arrays import Array
-from mpipol.spectra import blocks
+from mpipol.sphere.spectra import blocks
 
 
 @dataclass(frozen=True, eq=False)

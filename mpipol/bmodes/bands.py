@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from mpipol.arrays import Array
 from mpipol.bmodes.qml import LMIN, Qml
@@ -47,7 +47,7 @@ def make_bands(qml: Qml, edges: Array) -> Bands:
     inside = (edges[:-1, None] <= ell) & (ell < edges[1:, None])
     shapes = [*qml.fiducial, np.sqrt(qml.fiducial.prod(axis=0))]
     seen = (qml.beam**2 / qml.scale).ravel()  # from the sky's C_ℓ to the estimator's units
-    slopes = seen * block_diag(
+    slopes = seen * scipy.linalg.block_diag(
         *(inside * shape * (inside.sum(axis=1) / (inside @ shape))[:, None] for shape in shapes)
     )
     covariance = np.linalg.inv(slopes @ qml.fisher @ slopes.T)

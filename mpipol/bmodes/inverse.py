@@ -4,8 +4,10 @@ LAPACK would do this in two calls, but threaded OpenBLAS crashes in them at the 
 nside 64. So the matrix is swept tile by tile (Gauss-Jordan), which takes as many operations.
 """
 
+from functools import partial
+
 import numpy as np
-from scipy.linalg import solve_triangular
+import scipy
 
 from mpipol.arrays import Array
 
@@ -18,14 +20,15 @@ def invert(matrix: Array) -> Array:
     for k, pivot in enumerate(tiles):
         factor = np.linalg.cholesky(matrix[pivot, pivot])
         row = {i: _tile(matrix, tiles, k, i) for i in range(len(tiles)) if i != k}
-        whitened = {i: solve_triangular(factor, tile, lower=True) for i, tile in row.items()}
+        solve = partial(scipy.linalg.solve_triangular, factor, lower=True)
+        whitened = {i: solve(tile) for i, tile in row.items()}
         for i, left in whitened.items():
             for j, right in whitened.items():
                 if j >= i:
                     matrix[tiles[i], tiles[j]] -= left.T @ right
         for i, tile in row.items():
-            tile[:] = solve_triangular(factor, whitened[i], lower=True, trans="T")
-        root = solve_triangular(factor, np.eye(len(factor)), lower=True)
+            tile[:] = solve(whitened[i], trans="T")
+        root = solve(np.eye(len(factor)))
         matrix[pivot, pivot] = -(root.T @ root)
     for k, rows in enumerate(tiles):
         matrix[rows, rows.start :] *= -1

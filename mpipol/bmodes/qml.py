@@ -16,8 +16,8 @@ import numpy as np
 from mpipol.arrays import Array
 from mpipol.bmodes.inverse import invert
 from mpipol.errors import InputError
-from mpipol.harmonics import mode_count, multipole, nside_of, per_mode, to_maps, to_modes
 from mpipol.limits import machine_memory
+from mpipol.sphere.harmonics import mode_count, multipole, nside_of, per_mode, to_maps, to_modes
 
 LMIN = 2
 _FIRST = LMIN**2  # the first mode that polarization has
@@ -71,12 +71,10 @@ def check_memory(lmax: int) -> None:
     available = machine_memory()
     if memory_needed(lmax) > 0.9 * available:
         fits = [n for n in (2**k for k in range(12)) if memory_needed(2 * n) <= 0.9 * available]
-        advice = (
-            f"Maps separated at nside {fits[-1]} (ℓ ≤ {2 * fits[-1]}) would fit." if fits else ""
-        )
+        advice = fits and f"Maps separated at nside {fits[-1]} (ℓ ≤ {2 * fits[-1]}) would fit."
         raise InputError(
             f"QML up to ℓ = {lmax} needs {memory_needed(lmax) / 1e9:.1f} GB of memory, and there "
-            f"are {available / 1e9:.1f} GB. {advice}"
+            f"are {available / 1e9:.1f} GB. {advice or ''}"
         )
 
 
@@ -104,9 +102,8 @@ def build_qml(
     fisher, trace = _fisher(inverse, lmax)
     white = trace - fisher[:, : total.size].sum(axis=1)
     scale = np.array([*total, np.sqrt(total[0] * total[1])])
-    return Qml(
-        weight, beam[LMIN:], fiducial, scale, inverse, fisher, white * pixel_variance / variance
-    )
+    white *= pixel_variance / variance
+    return Qml(weight, beam[LMIN:], fiducial, scale, inverse, fisher, white)
 
 
 def _spread(per_ell: Array) -> Array:

@@ -7,10 +7,10 @@ curvature the inverse variance of its peak.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.optimize import brentq
+import scipy
 
 from mpipol.arrays import Array
 from mpipol.bmodes.qml import LMIN, Qml
@@ -35,13 +35,9 @@ def fit_r(qml: Qml, forms: Array, noise_bias: Array, theory: Theory) -> TensorFi
     """r from one map's `forms` [3ℓ], with the lensing amplitude held at the theory's."""
     count = len(qml.beam)
     bb = slice(count, 2 * count)
-    lensing, tensor, fiducial = (
-        qml.response(cl * qml.beam**2)[bb]
-        for cl in (
-            *(each[:, LMIN : qml.lmax + 1] for each in (theory.scalar, theory.tensor)),
-            qml.fiducial,
-        )
-    )
+    spectra = [each[:, LMIN : qml.lmax + 1] for each in (theory.scalar, theory.tensor)]
+    spectra.append(qml.fiducial)
+    lensing, tensor, fiducial = (qml.response(cl * qml.beam**2)[bb] for cl in spectra)
     observed, base, fiducial = forms[bb], lensing + noise_bias[bb], fiducial + noise_bias[bb]
     covariance = qml.fisher[bb, bb]
     weights = tensor / covariance.sum(axis=1)
@@ -61,13 +57,12 @@ def fit_r(qml: Qml, forms: Array, noise_bias: Array, theory: Theory) -> TensorFi
     best = int(np.argmin(costs))  # 0 if the forms are NaN
     if not 0 < best < len(grid) - 1:
         return TensorFit(*[np.nan] * 4)
-    peak = brentq(slope, grid[best - 1], grid[best + 1], xtol=1e-14)
+    peak = scipy.optimize.brentq(slope, grid[best - 1], grid[best + 1], xtol=1e-14)
     level = cost(peak) + 1
-    low, high = (
-        brentq(lambda r: cost(r) - level, peak, end, xtol=1e-12) if cost(end) > level else end
-        for end in (grid[0], grid[-1])
-    )
+    crossing = partial(scipy.optimize.brentq, lambda r: cost(r) - level, peak, xtol=1e-12)
+    low, high = (crossing(end) if cost(end) > level else end for end in (grid[0], grid[-1]))
     positive = np.union1d(np.r_[0, _GRID], np.maximum(np.linspace(low, high, 50), 0))
     costs = cost(positive)
-    area = cumulative_trapezoid(np.exp(-0.5 * (costs - costs.min())), positive, initial=0)
+    density = np.exp(-0.5 * (costs - costs.min()))
+    area = scipy.integrate.cumulative_trapezoid(density, positive, initial=0)
     return TensorFit(peak, low, high, float(np.interp(0.95 * area[-1], area, positive)))

@@ -1,1 +1,1 @@
-"""Many simulations: their set-up, one of them as a function, their distribution over MPI."""
+"""Many simulations: their parameters, set-up, cost, running, resuming and merging."""

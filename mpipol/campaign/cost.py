@@ -8,23 +8,24 @@ from pathlib import Path
 
 import numpy as np
 
-from mpipol.angles.estimate import plan_fit
-from mpipol.angles.result import MAX_ITERATIONS
+from mpipol.angles.angle_fit import MAX_ITERATIONS
+from mpipol.campaign.params import Params
 from mpipol.campaign.setup import FRAME, PREVIEW_NSIDE
-from mpipol.campaign.teams import MOST_TEAMS_TO_JOIN, count_teams, team_size
 from mpipol.errors import InputError
 from mpipol.files.maps import read_scalar
-from mpipol.harmonics import mode_count, nside_for
-from mpipol.instrument import Instrument
+from mpipol.instrument.channels import Instrument
 from mpipol.limits import machine_memory
-from mpipol.params import Analysis, Params, SeparationParams
+from mpipol.parallel.dispatch import MOST_TEAMS_TO_JOIN, count_teams
+from mpipol.pipeline.config import resolve_analysis
+from mpipol.pipeline.settings import Analysis, SeparationParams
+from mpipol.sphere.harmonics import mode_count, nside_for
 
 _ALL_PAIRS = ("cross", "total")
 
 
 def seconds(params: Params, instrument: Instrument, ranks: int = 1) -> float:
     """From start to end, at one thread a rank, with the foregrounds still to be made."""
-    teams = count_teams(params, ranks)
+    teams = count_teams(params.team_size, ranks)
     rounds = math.ceil(params.simulations / (teams - (teams > MOST_TEAMS_TO_JOIN)))
     return _set_up_seconds(params, instrument) + rounds * simulation_seconds(params, instrument)
 
@@ -40,7 +41,7 @@ def simulation_seconds(params: Params, instrument: Instrument) -> float:
         channel += sum(_transform(observation.nside, reach) for reach in reaches)
         channel += 3e-8 * _pixels(observation.nside)
     total = n * channel + sum(_fit(params, instrument, each) for each in params.angles.values())
-    return total + (_separation(separation, n, team_size(params)) if separation else 0)
+    return total + (_separation(separation, n, params.team_size) if separation else 0)
 
 
 def memory_per_rank(params: Params, instrument: Instrument) -> float:
@@ -131,9 +132,7 @@ def _angle_chain(separation: SeparationParams, n: int) -> tuple[int, int]:
 
 
 def _bins(instrument: Instrument, each: Analysis) -> int:
-    subset = instrument.subset(instrument.select(each.channels))
-    edges = plan_fit(subset, each.estimator, each.lmin, each.lmax, each.bins, each.binning)[1]
-    return len(edges) - 1
+    return len(resolve_analysis(each, instrument)[1]) - 1
 
 
 def _clusters(separation: SeparationParams) -> int:

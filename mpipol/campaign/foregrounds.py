@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from mpipol.arrays import Array
-from mpipol.files.cache import cached, file_digest
-from mpipol.harmonics import mode_count
-from mpipol.instrument import Instrument
-from mpipol.params import Params, Sky
+from mpipol.cache import cached, file_digest
+from mpipol.campaign.params import Params, Sky
+from mpipol.instrument.channels import Instrument
 from mpipol.sky import galaxy, pysm
 from mpipol.sky.standins import stand_ins
+from mpipol.sphere.harmonics import mode_count
 
 
 def foreground_modes(params: Params, instrument: Instrument) -> Array:
@@ -27,12 +27,8 @@ def foreground_modes(params: Params, instrument: Instrument) -> Array:
                 sky.foregrounds, instrument, lmax, seed=sky.seed, small_scales=sky.small_scales
             )
         else:
-            components = galaxy.galaxy(
-                lmax,
-                seed=sky.seed,
-                varying_indices=sky.varying_indices,
-                eb_correlation=sky.eb_correlation,
-            )
+            options = sky.model_dump(include={"seed", "varying_indices", "eb_correlation"})
+            components = galaxy.galaxy(lmax, **options)
         if sky.statistics != "original":
             components = stand_ins(components, sky.statistics, instrument, nside, sky.seed)
         modes = np.zeros(shape, np.float32)
@@ -45,10 +41,7 @@ def foreground_modes(params: Params, instrument: Instrument) -> Array:
         sky.model_dump(exclude={"r", "birefringence_arcmin"}),
         lmax,
         nside if sky.statistics.startswith("IG") else None,
-        [
-            (each.band.frequency_ghz.tolist(), each.band.weight.tolist())
-            for each in instrument.channels
-        ],
+        [each.tolist() for each in instrument.quadrature],
         [file_digest(path) for path in template_files(params)],
         [version(package) for package in ("numpy", "ducc0", "pysm3")],
     )

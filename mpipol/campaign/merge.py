@@ -8,9 +8,9 @@ import numpy as np
 
 from mpipol.campaign.resume import differences, noting_versions
 from mpipol.errors import InputError
-from mpipol.files import store
-from mpipol.files.lock import write_lock
 from mpipol.limits import MAX_SIMULATIONS
+from mpipol.results import store
+from mpipol.results.lock import write_lock
 
 
 def merge_results(paths: Sequence[str | Path], output: str | Path) -> int:
@@ -36,18 +36,15 @@ def merge_results(paths: Sequence[str | Path], output: str | Path) -> int:
                 raise InputError(
                     f"{part.path} is not {parts[0].path}'s campaign: {'; '.join(changes)}."
                 )
-        indices, repeats = np.unique(
-            np.concatenate([p["index"] for p in parts]), return_counts=True
-        )
+        finished = np.concatenate([part["index"] for part in parts])
+        indices, repeats = np.unique(finished, return_counts=True)
         if np.any(repeats > 1):
             raise InputError(
                 f"simulation {indices[repeats.argmax()]} is in more than one file. Give each job "
                 "its own first_simulation."
             )
         first = min(part.parameters["first_simulation"] for part in parts)
-        count = (
-            max(part.parameters["first_simulation"] + part.simulations for part in parts) - first
-        )
+        count = max(p.parameters["first_simulation"] + p.simulations for p in parts) - first
         if count > MAX_SIMULATIONS:
             raise InputError(f"the files span {count} simulations; the limit is {MAX_SIMULATIONS}.")
 
@@ -55,9 +52,8 @@ def merge_results(paths: Sequence[str | Path], output: str | Path) -> int:
         about = {**parts[0].about, "parameters": parameters}
         for part in parts:
             about = noting_versions(about, part.about)
-        fixed, example = (
-            store.without(each, "bmodes/") for each in (parts[0].fixed(), parts[0].whole_row(0))
-        )
+        fixed = store.without(parts[0].fixed(), "bmodes/")
+        example = store.without(parts[0].whole_row(0), "bmodes/")
         with store.building(output, about, fixed, example, count) as writer:
             for part in parts:
                 store.copy_rows(part, writer, part["index"] - first, example)

@@ -6,30 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from mpipol.campaign.analysis import blank_row
 from mpipol.campaign.foregrounds import describe_sky, template_files, true_indices
-from mpipol.campaign.setup import PREVIEW_NSIDE, Setup, end_channels
+from mpipol.campaign.params import with_defaults
+from mpipol.campaign.setup import PREVIEW_NSIDE, Campaign, Setup
+from mpipol.campaign.simulation import SimulatedSky
 from mpipol.errors import InputError
-from mpipol.files import rows, store
-from mpipol.instrument import Instrument
-from mpipol.masks import regrid
-from mpipol.params import Params
+from mpipol.pipeline.stages import blank_row, fixed_datasets
+from mpipol.results import datasets, store
+from mpipol.sphere.masks import regrid
 
 # These change where and how a campaign is run, and none of its numbers.
 _FREE_KEYS = ("separation.ranks_per_simulation",)
 
 
-def describe_campaign(params: Params, instrument: Instrument, notes: list[str]) -> dict[str, Any]:
+def describe_campaign(campaign: Campaign) -> dict[str, Any]:
     """The file's attributes. `inputs` has the path and the digest of each file that is read."""
+    params, instrument, notes = campaign.params, campaign.instrument, campaign.notes
     values = dict(_flatten(params.model_dump()))
     values |= {f"PySM template {i}": path for i, path in enumerate(template_files(params), 1)}
-    inputs = rows.input_files(instrument, values)
-    return rows.about(params.model_dump(mode="json"), inputs, [describe_sky(params), *notes])
+    inputs = datasets.input_files(instrument, values)
+    return datasets.about(params.model_dump(mode="json"), inputs, [describe_sky(params), *notes])
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any], *free_keys: str) -> list[str]:
     """What makes two files' campaigns differ. An input file may move, but not change."""
-    before, after = (dict(_flatten(each["parameters"])) for each in (old, new))
+    before, after = (dict(_flatten(with_defaults(each["parameters"]))) for each in (old, new))
     same_files = old["inputs"].keys() & new["inputs"].keys()
     changes = [
         f"{key} was {before.get(key, 'not set')!r} and is now {after.get(key, 'not set')!r}"
@@ -74,7 +75,8 @@ def rows_to_run(path: Path, about: Mapping[str, Any]) -> list[int]:
 def create_or_extend(path: Path, about: Mapping[str, Any], setup: Setup) -> None:
     wanted = setup.params.simulations
     if not path.exists():
-        with store.building(path, about, _fixed_datasets(setup), blank_row(setup), wanted):
+        example = SimulatedSky.draw(setup, 0).truth() | blank_row(setup.config)
+        with store.building(path, about, _fixed_datasets(setup), example, wanted):
             return
     with store.Results(path) as old:
         if old.simulations < wanted or old.about["versions"] != about["versions"]:
@@ -84,19 +86,16 @@ def create_or_extend(path: Path, about: Mapping[str, Any], setup: Setup) -> None
 
 
 def _fixed_datasets(setup: Setup) -> dict[str, Any]:
-    params, instrument = setup.params, setup.instrument
-    fixed = rows.channel_datasets(instrument)
+    params, instrument = setup.params, setup.config.instrument
+    fixed, weight = fixed_datasets(setup.config), setup.config.footprint.weight
     if params.sky.foregrounds != "none":
         fixed["sky/foregrounds"] = setup.preview
-        fixed["sky/frequency"] = instrument.column("frequency_ghz")[end_channels(instrument)]
-    if setup.weight is not None:
-        fixed["sky/weight"] = regrid(setup.weight, min(PREVIEW_NSIDE, params.observation.nside))
+        fixed["sky/frequency"] = instrument.column("frequency_ghz")[instrument.ends]
+    if weight is not None:
+        fixed["sky/weight"] = regrid(weight, min(PREVIEW_NSIDE, params.observation.nside))
     if (indices := true_indices(params.sky)) is not None:
         fixed["truth/spectral"] = indices
-    for name, analysis in params.angles.items():
-        used = instrument.select(analysis.channels)
-        fixed[f"angles/{name}/used"] = np.isin(range(len(instrument)), used)
-    return fixed | (rows.plan_datasets(setup.plan) if setup.plan else {})
+    return fixed
 
 
 def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

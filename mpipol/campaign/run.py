@@ -5,17 +5,17 @@ from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
 
-from mpipol.campaign import cost, mpi, resume
-from mpipol.campaign.analysis import run_simulation
-from mpipol.campaign.dispatch import dispatch
-from mpipol.campaign.job import UNFINISHED, Job
-from mpipol.campaign.progress import Meter
-from mpipol.campaign.setup import Setup, check_campaign, make_setup
-from mpipol.campaign.teams import MOST_TEAMS_TO_JOIN, count_teams, team_size
-from mpipol.files.lock import write_lock
-from mpipol.files.store import Row, Writer
-from mpipol.params import Params
-from mpipol.separation.peak import Mapper
+from mpipol.campaign import cost, resume
+from mpipol.campaign.params import Params
+from mpipol.campaign.setup import Setup, make_setup, resolve_campaign
+from mpipol.campaign.simulation import run_simulation
+from mpipol.parallel import mpi
+from mpipol.parallel.dispatch import MOST_TEAMS_TO_JOIN, count_teams, dispatch
+from mpipol.parallel.job import UNFINISHED, Job
+from mpipol.parallel.mpi import Mapper
+from mpipol.parallel.progress import Meter
+from mpipol.results.lock import write_lock
+from mpipol.results.store import Row, Writer
 
 
 def run_campaign(job: Job, read_params: Callable[[], Params], path: Path) -> int:
@@ -26,27 +26,25 @@ def run_campaign(job: Job, read_params: Callable[[], Params], path: Path) -> int
 
         def prepare() -> Setup | None:
             params = read_params()
-            count_teams(params, job.world.size)
-            instrument, notes = check_campaign(params)
-            cost.check_memory(params, instrument)
+            count_teams(params.team_size, job.world.size)
+            campaign = resolve_campaign(params)
+            cost.check_memory(campaign.params, campaign.instrument)
             held.enter_context(write_lock(path))
-            about = resume.describe_campaign(params, instrument, notes)
+            about = resume.describe_campaign(campaign)
             numbers.extend(resume.rows_to_run(path, about))
-            print(
-                f"{path}: {params.simulations - len(numbers)} of {params.simulations} simulations "
-                f"are done; {len(numbers)} to run on {job.world.size} rank(s).",
-                flush=True,
-            )
+            done = f"{params.simulations - len(numbers)} of {params.simulations} simulations"
+            work = f"{len(numbers)} to run on {job.world.size} rank(s)"
+            print(f"{path}: {done} are done; {work}.", flush=True)
             if not numbers:
                 return None
-            setup = make_setup(params, instrument)
+            setup = make_setup(campaign)
             resume.create_or_extend(path, about, setup)
             return setup
 
         setup = job.on_root(prepare)
         if setup is None:
             return 0
-        size = team_size(setup.params)
+        size = setup.params.team_size
         leaders = job.world.leaders(size)
         code = 0
         with job.world.team(size) as mapper:
@@ -67,7 +65,7 @@ def _lead(
     task: Callable[[int], Row],
     submit: Callable | None,
 ) -> int:
-    teams = count_teams(params, job.world.size)
+    teams = count_teams(params.team_size, job.world.size)
     # A team's leader calls MPI while the executor's thread does.
     may_join = teams == job.world.size or job.world.threads_may_call
     joins = teams == 1 or (teams <= MOST_TEAMS_TO_JOIN and may_join)

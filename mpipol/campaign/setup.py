@@ -5,24 +5,24 @@ from pathlib import Path
 
 import numpy as np
 
-from mpipol import masks
-from mpipol.angles.estimate import DEGENERATE, plan_fit
+from mpipol.angles.estimate import DEGENERATE
 from mpipol.angles.prior import NO_BIREFRINGENCE, AnglePrior, table_prior
 from mpipol.arrays import Array
 from mpipol.campaign.foregrounds import foreground_modes, template_files
+from mpipol.campaign.params import Params
 from mpipol.errors import InputError
-from mpipol.files.cache import cmb_theory
-from mpipol.files.channels import read_channels
+from mpipol.files.channel_table import read_channels
 from mpipol.files.maps import read_scalar
-from mpipol.files.rows import BETA_IN_SHIFT, DIFFERENCES_ONLY
-from mpipol.harmonics import lmax_of
-from mpipol.instrument import Instrument
-from mpipol.observe import angle_covariance
-from mpipol.params import Params, SeparationParams
-from mpipol.separation.joint import check_differences
-from mpipol.separation.plan import Plan, Resolution, check_instrument, make_plan
-from mpipol.sky.cmb import Theory
-from mpipol.spectra import Coverage
+from mpipol.instrument.channels import Instrument
+from mpipol.instrument.observing import angle_covariance
+from mpipol.pipeline.config import Config, Footprint, resolve_analysis, resolve_separation
+from mpipol.pipeline.settings import Analysis
+from mpipol.results.datasets import BETA_IN_SHIFT, DIFFERENCES_ONLY
+from mpipol.separation.free_angles import check_differences
+from mpipol.separation.geometry import Resolution, make_plan
+from mpipol.sky.cmb import Theory, cmb_theory
+from mpipol.sphere import masks
+from mpipol.sphere.harmonics import lmax_of
 from mpipol.units import ARCMIN, DEGREE
 
 FRAME = "Galactic"
@@ -30,24 +30,25 @@ PREVIEW_NSIDE = 64
 
 
 @dataclass(frozen=True, eq=False)
+class Campaign:
+    """A campaign that has passed every check which takes no work."""
+
+    params: Params  # a copy, with nothing left to settle
+    instrument: Instrument  # as simulated
+    notes: tuple[str, ...]  # what a reader of its results must know
+
+
+@dataclass(frozen=True, eq=False)
 class Setup:
     params: Params
-    instrument: Instrument
+    config: Config
     theory: Theory
-    beams: Array  # [ℓ, channel]
     foregrounds: Array  # [channel, 2, mode]
     preview: Array  # [2, 2, pixel]: the foregrounds at the lowest and highest frequency
-    prior: AnglePrior
-    mask: Array | None  # [pixel] each, at the observation's nside
-    hits: Array | None
-    weight: Array | None  # of the spectra
-    taper: Array | None  # of the maps that are separated
-    coverage: Coverage
-    plan: Plan | None
 
 
-def check_campaign(params: Params) -> tuple[Instrument, list[str]]:
-    """The instrument as simulated, and notes on the analyses; or a refusal, before any work."""
+def resolve_campaign(params: Params) -> Campaign:
+    """Settle what the parameters leave open, or refuse them, before any work."""
     table = read_channels(params.instrument)
     table.require("depth_uk_arcmin", "a simulation needs each channel's noise")
     scale = params.observation.noise_scale
@@ -56,14 +57,13 @@ def check_campaign(params: Params) -> tuple[Instrument, list[str]]:
         for each in table.channels
     ]
     instrument, notes = Instrument(channels, table.sources), []
-    beams = instrument.beams(params.lmax)
+    params, beams = params.model_copy(deep=True), instrument.beams(params.lmax)
     for name in params.angles:
-        notes += [f"{name}: {remark}" for remark in _check_analysis(params, name, instrument)]
-    if separation := params.separation:
-        check_instrument(instrument)
-        resolution = _resolution(separation, instrument)
-        resolution.transfer(beams, instrument)
-        separation.fwhm_arcmin = separation.fwhm_arcmin or round(resolution.fwhm / ARCMIN, 6)
+        params.angles[name], remarks = _check_analysis(params, name, instrument)
+        notes += [f"{name}: {remark}" for remark in remarks]
+    if params.separation:
+        separation = params.separation = resolve_separation(params.separation, instrument)
+        separation.resolution.transfer(beams, instrument)
         for case, name in (("derotated", separation.angles), ("joint", separation.prior)):
             chosen = params.angles[name].channels if name in params.angles else None
             if case in separation.cases and len(instrument.select(chosen)) < len(instrument):
@@ -76,89 +76,70 @@ def check_campaign(params: Params) -> tuple[Instrument, list[str]]:
         if params.sky.birefringence_arcmin:
             notes.append(BETA_IN_SHIFT)
     template_files(params)
-    return instrument, notes
+    return Campaign(params, instrument, tuple(notes))
 
 
 def _check_analysis(
     params: Params, name: str, instrument: Instrument, sky_fraction: float = 1.0
-) -> list[str]:
-    """Settle an analysis's estimator, and return what its reader must know."""
-    each = params.angles[name]
+) -> tuple[Analysis, list[str]]:
     try:
-        chosen = instrument.select(each.channels)
-        estimator, _, notes = plan_fit(
-            instrument.subset(chosen), each.estimator, each.lmin, each.lmax, each.bins,
-            each.binning, each.iterations, sky_fraction,
-        )  # fmt: skip
-        if each.prior and np.any(np.diag(_prior(params, instrument).covariance)[chosen] == 0):
+        each, _, notes = resolve_analysis(params.angles[name], instrument, sky_fraction)
+        widths = np.diag(_prior(params, instrument).covariance)[instrument.select(each.channels)]
+        if each.prior and np.any(widths == 0):
             raise InputError(
                 "the prior has no width: give angle_sigma_arcmin or prior_sigma_arcmin."
             )
     except InputError as error:
         raise InputError(f"angles.{name}: {error}") from None
-    params.angles[name] = each.model_copy(update={"estimator": estimator})
     if each.iterations:
         notes.append(f"Reported after {each.iterations} iteration(s), converged or not.")
     if each.prior and not each.birefringence:
         notes.append(NO_BIREFRINGENCE)
-    splits = each.prior or (estimator == "matrix" and params.sky.foregrounds != "none")
-    return notes + [DEGENERATE] * (each.birefringence and not splits)
+    splits = each.prior or (each.estimator == "matrix" and params.sky.foregrounds != "none")
+    return each, notes + [DEGENERATE] * (each.birefringence and not splits)
 
 
-def make_setup(params: Params, instrument: Instrument) -> Setup:
-    """`instrument` is the one from `check_campaign`."""
-    observation, separation = params.observation, params.separation
+def make_setup(campaign: Campaign) -> Setup:
+    params, instrument = campaign.params, campaign.instrument
+    observation, separation, plan = params.observation, params.separation, None
     foregrounds, beams = foreground_modes(params, instrument), instrument.beams(params.lmax)
-    preview = _preview(foregrounds, instrument)
+    preview, theory = _preview(foregrounds, instrument), cmb_theory(params.lmax)
 
     def mask_map(mask: float | Path) -> Array:
         if isinstance(mask, Path):
             return masks.scalar_map(read_scalar(mask, frame=FRAME), f"mask or hit map {mask}")
         return masks.cleanest(preview, mask)
 
-    mask = hits = weight = taper = plan = None
-    if observation.mask not in (None, 1):
-        mask = masks.regrid(mask_map(observation.mask or 1), observation.nside)
-    if observation.hits:
-        hits = masks.relative_hits(mask_map(observation.hits), observation.nside)
-    if mask is not None or hits is not None:
-        whole = np.ones(12 * observation.nside**2, np.float32)
-        apodization = observation.apodization_deg * DEGREE
-        weight = masks.analysis_weight(whole if mask is None else mask, hits, apodization)
-    if separation:
-        resolution, clusters = _resolution(separation, instrument), separation.clusters
-        if hits is not None and not hits.all():
-            taper = resolution.edge_taper(hits > 0)
-        labels = read_scalar(clusters, frame=FRAME) if isinstance(clusters, Path) else clusters
-        kept = mask_map(separation.mask)
-        plan = make_plan(instrument, resolution, beams, kept, labels, hits=hits, taper=taper)
-
-    theory, prior = cmb_theory(params.lmax), _prior(params, instrument)
-    coverage = Coverage.of(weight, hits)
+    mask = None if observation.mask is None or observation.mask == 1 else mask_map(observation.mask)
+    hits = mask_map(observation.hits) if observation.hits else None
+    footprint = Footprint.of(observation.nside, mask, hits, observation.apodization_deg * DEGREE)
     for name in params.angles:  # a cut sky has fewer modes
-        _check_analysis(params, name, instrument, coverage.noise)
-    return Setup(
-        params, instrument, theory, beams, foregrounds, preview, prior,
-        mask, hits, weight, taper, coverage, plan,
-    )  # fmt: skip
-
-
-def end_channels(instrument: Instrument) -> list[int]:
-    """The channels of the lowest and the highest frequency."""
-    frequency = instrument.column("frequency_ghz")
-    return [int(frequency.argmin()), int(frequency.argmax())]
-
-
-def _resolution(separation: SeparationParams, instrument: Instrument) -> Resolution:
-    if separation.fwhm_arcmin:
-        return Resolution(separation.nside, separation.fwhm_arcmin * ARCMIN)
-    return Resolution.default(separation.nside, instrument)
+        _check_analysis(params, name, instrument, footprint.coverage.noise)
+    if separation:
+        resolution, clusters = separation.resolution, separation.clusters
+        labels = read_scalar(clusters, frame=FRAME) if isinstance(clusters, Path) else clusters
+        kept, hits = mask_map(separation.mask), footprint.hits
+        taper = resolution.edge_taper(footprint.observed)
+        plan = make_plan(instrument, resolution, beams, kept, labels, hits=hits, taper=taper)
+    config = Config(
+        instrument=instrument,
+        beams=beams,
+        footprint=footprint,
+        lmax=params.spectra_lmax,
+        analyses=params.angles,
+        prior=_prior(params, instrument),
+        theory=theory,
+        separation=separation,
+        plan=plan,
+        seed=params.seed,
+    )
+    return Setup(params, config, theory, foregrounds, preview)
 
 
 def _preview(foregrounds: Array, instrument: Instrument) -> Array:
     nside = min(PREVIEW_NSIDE, 1 << (lmax_of(foregrounds) // 2).bit_length() - 1)
     resolution = Resolution(nside, 2 * DEGREE * PREVIEW_NSIDE / nside)
-    return resolution.downgrade(foregrounds[end_channels(instrument)], resolution.beam)
+    return resolution.downgrade(foregrounds[instrument.ends], resolution.beam)
 
 
 def _prior(params: Params, instrument: Instrument) -> AnglePrior:

@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from urllib.request import urlopen
 
+from mpipol.atomic import replacing
 from mpipol.sky.pysm import template_names
 
 
@@ -20,16 +21,11 @@ def fetch(args: Namespace) -> None:
 
 
 def _download(url: str, path: Path) -> None:
-    """The file appears whole or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.partial")
     try:
-        with urlopen(url, timeout=60) as source, partial.open("wb") as file:
+        with urlopen(url, timeout=60) as source, replacing(path) as new, new.open("wb") as file:
             shutil.copyfileobj(source, file)
             if file.tell() != int(source.headers.get("Content-Length", file.tell())):
                 raise OSError("the connection closed early")
-        partial.replace(path)
     except OSError as error:
         raise OSError(error.errno, f"the download failed: {error}", url) from error
-    finally:
-        partial.unlink(missing_ok=True)

@@ -9,7 +9,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from mpipol.campaign.job import Stopped, report_failure, stop
+from mpipol import defaults
+from mpipol.parallel.job import Job, Stopped, report_failure, stop
 from mpipol.version import __version__
 
 
@@ -29,6 +30,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return report_failure(error)
 
 
+def init(_: argparse.Namespace) -> None:
+    print((Path(__file__).parent.parent / "data" / "campaign.toml").read_text(), end="")
+
+
+def run(args: argparse.Namespace) -> int:
+    """The science is imported only once the job catches signals."""
+    return Job().run(lambda job: import_module("mpipol.cli.campaign").run(job, args))
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="mpipol",
@@ -41,15 +51,21 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, module: str, text: str) -> Any:
         sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
         sub.set_defaults(command=(module, name))
-        return sub.add_argument
 
-    command("init", "campaign", "print a commented parameter file")
+        def add(*names: str, **options: Any) -> None:
+            if options.get("default"):
+                options["help"] += " (default %(default)s)"
+            sub.add_argument(*names, **options)
+
+        return add
+
+    command("init", "main", "print a commented parameter file")
 
     add = command("check", "campaign", "validate a parameter file; estimate time, memory and disk")
     _params(add)
     add("--ranks", type=_positive, metavar="N", help="that will share the work (default: one team)")
 
-    add = command("run", "campaign", "run or resume a campaign, alone or under mpiexec or srun")
+    add = command("run", "main", "run or resume a campaign, alone or under mpiexec or srun")
     _params(add)
     _output(add, "FILE", "the results file")
 
@@ -70,23 +86,17 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("separate", "separate", "separate the components of a channel table's maps")
     add("table", type=Path, metavar="TABLE", help="a channel table with maps and depths")
     _output(add, "FILE", "the results file")
-    add(
-        "--cases",
-        default="derotated,joint",
-        help="of rotated, derotated, joint (default: last two)",
-    )
-    add("--nside", type=int, help="of the separation (default 64, or the maps' if that is less)")
-    add(
-        "--fwhm-arcmin", type=float, metavar="ARCMIN", help="common beam (default 132 × 64 / nside)"
-    )
-    add("--mask", default="0.6", help="the cleanest fraction of the sky, or FITS (default 0.6)")
-    add("--clusters", default="1", help="a count of patches, or a FITS map of labels (default 1)")
+    add("--cases", default="derotated,joint", help="of rotated, derotated and joint")
+    add("--nside", type=int, help=f"of the separation (default {defaults.NSIDE}, or the maps')")
+    add("--fwhm-arcmin", type=float, metavar="ARCMIN", help="beam (default 132 × 64 / nside)")
+    add("--mask", default=defaults.MASK, help="the cleanest fraction of the sky, or a FITS mask")
+    add("--clusters", default=defaults.CLUSTERS, help="a count of patches, or a FITS map of labels")
     add("--no-joint-prior", action="store_true", help="joint then measures only angle differences")
-    add("--sampler", default="emcee", help="emcee (default) or gaussian")
-    add("--steps", type=int, default=1000, help="of each cluster's chain (default 1000)")
-    add("--method", default="direct", help="direct (default) or alternating")
-    add("--alternations", type=int, default=20, help="of that method (default 20)")
-    add("--seed", type=_positive, default=1, help="of the chains")
+    add("--sampler", default=defaults.SAMPLER, help="emcee or gaussian")
+    add("--steps", type=int, default=defaults.STEPS, help="of each cluster's chain")
+    add("--method", default=defaults.METHOD, help="direct or alternating")
+    add("--alternations", type=int, default=defaults.ALTERNATIONS, help="of that method")
+    add("--seed", type=_positive, default=defaults.SEED, help="of the chains")
     add("--fits", type=Path, metavar="DIR", help="also write the maps there as FITS")
     add("--angle-mask", type=Path, metavar="FITS", help="a mask for measuring the angles")
     _estimator(add)
@@ -110,7 +120,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("fetch", "fetch", "download PySM templates for offline compute nodes")
     add("presets", metavar="PRESETS", help="such as s0d0")
-    add("--lmax", type=_positive, default=600, help="the campaign's highest ℓ (default 600)")
+    add("--lmax", type=_positive, default=defaults.CAMPAIGN_LMAX, help="the highest ℓ needed")
     add("--url", help="a mirror of PySM's data")
     _output(add, "DIR", "the folder that PYSM_LOCAL_DATA will name")
     return parser
@@ -127,20 +137,16 @@ def _output(add: Any, metavar: str, text: str) -> None:
 
 def _estimator(add: Any) -> None:
     add("--estimator", type=str.lower, help="robust (default), matrix, auto, cross or total")
-    add("--lmin", type=int, help="lowest multipole (default 3)")
-    add("--lmax", type=int, help="highest multipole (default 2 nside, at most 1500)")
-    add("--bins", type=_positive, default=50, help="number of bins (default 50)")
-    add("--binning", default="uniform", help="uniform (default), log, raw or smooth")
+    add("--lmin", type=int, help=f"lowest multipole (default {defaults.LMIN})")
+    most = defaults.LARGEST_LMAX_OF_MAPS
+    add("--lmax", type=int, help=f"highest multipole (default 2 nside, at most {most})")
+    add("--bins", type=_positive, default=defaults.BINS, help="number of bins")
+    add("--binning", default=defaults.BINNING, help="uniform, log, raw or smooth")
     add("--iterations", type=int, help="stop auto, cross or total there, converged or not")
     add("--common", action="store_true", help="one angle for all channels")
     add("--hits", type=Path, metavar="FITS", help="a hit map that all channels share")
-    add(
-        "--apodization-deg",
-        type=float,
-        default=3.0,
-        metavar="DEG",
-        help="the mask's taper (default 3)",
-    )
+    taper = defaults.APODIZATION_DEG
+    add("--apodization-deg", type=float, default=taper, metavar="DEG", help="the mask's taper")
 
 
 def _positive(text: str) -> int:

@@ -4,8 +4,8 @@ from argparse import Namespace
 from functools import partial
 
 from mpipol.cli.terminal import print_flags, print_summary, print_table
-from mpipol.files.store import Results
-from mpipol.report.tables import bmode_table
+from mpipol.results.store import Results
+from mpipol.results.tables import bmode_table
 
 
 def status(args: Namespace) -> None:
@@ -13,7 +13,7 @@ def status(args: Namespace) -> None:
 
 
 def bmodes(args: Namespace) -> None:
-    from mpipol.campaign.bmodes import add_bmodes
+    from mpipol.pipeline.bmode_stage import add_bmodes
 
     say = partial(print, flush=True)
     add_bmodes(args.file, band_width=args.band_width, force=args.force, say=say)
@@ -29,6 +29,6 @@ def report(args: Namespace) -> None:
 
 
 def export(args: Namespace) -> None:
-    from mpipol.files.export import export_maps
+    from mpipol.results.export import export_maps
 
     print(*export_maps(args.file, args.output, args.index), sep="\n")

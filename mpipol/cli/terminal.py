@@ -8,9 +8,9 @@ import rich.table
 from rich.console import Console
 from rich.text import Text
 
-from mpipol.files.store import Results
-from mpipol.report.summary import flagged_fits
-from mpipol.report.tables import Table, summary_tables
+from mpipol.results.merit import flagged_fits
+from mpipol.results.store import Results
+from mpipol.results.tables import Table, summary_tables
 
 
 def print_table(table: Table) -> None:

@@ -1,1 +1,1 @@
-"""Everything that is read from or written to disk."""
+"""Readers and writers of the files that users bring: tables, FITS maps and bandpowers."""

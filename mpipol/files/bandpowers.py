@@ -8,8 +8,20 @@ import numpy as np
 
 from mpipol.angles.bandpowers import Bandpowers, StackedEb
 from mpipol.errors import InputError
-from mpipol.files.text import read_numbers
+from mpipol.files.text import read_numbers, read_text
 from mpipol.limits import MAX_LMAX
+
+
+def kind_of_input(path: Path) -> str:
+    """By what the file holds: "sacc", "stack" for one EB spectrum, or "table" of channels."""
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(6).startswith((b"SIMPLE", b"\x1f\x8b")):
+                return "sacc"
+    text = read_text(path)
+    is_table = re.search(r"(?i)frequency|fwhm|\.fits", text) and re.search(r"(?i)\bname\b", text)
+    numbers_only = re.search(r"(?m)^[\s\"]*\d[-+\d\s.,;|eE\"]*$", text)
+    return "stack" if numbers_only and not is_table else "table"
 
 
 def read_bandpowers(path: str | Path, *, lmin: int = 0, lmax: int | None = None) -> Bandpowers:

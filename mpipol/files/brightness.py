@@ -3,20 +3,14 @@
 import re
 from dataclasses import dataclass
 
-from mpipol.instrument import Channel
+from mpipol.instrument.channels import Channel
 from mpipol.units import MJY_PER_UK_GHZ2
 
 KNOWN = "K_CMB, mK_CMB, uK_CMB, K_RJ, mK_RJ, uK_RJ or MJy/sr"
 _MICROKELVIN = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
 _MEGAJANSKY = {"": 1e-6, "k": 1e-3, "M": 1.0, "m": 1e-9}
-_KINDS = {
-    "cmb": "CMB",
-    "thermodynamic": "CMB",
-    "thermo": "CMB",
-    "rj": "RJ",
-    "antenna": "RJ",
-    "": "",
-}
+_KINDS = dict.fromkeys(("cmb", "thermodynamic", "thermo"), "CMB")
+_KINDS |= {"rj": "RJ", "antenna": "RJ", "": ""}
 
 
 @dataclass(frozen=True)

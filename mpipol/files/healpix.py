@@ -9,13 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import healpy as hp
 import numpy as np
-from astropy.io import fits
 
 from mpipol.arrays import Array
 from mpipol.errors import InputError
 from mpipol.limits import MAX_NSIDE
+from mpipol.sphere import lazy_healpy as hp
 
 FRAME_CODES = {"Galactic": "G", "equatorial": "C", "ecliptic": "E"}
 _FRAME_WORDS = {"Galactic": "G", "equatorial": "C|Q|EQ|ICRS|FK5|J2000", "ecliptic": "E$|EC"}
@@ -39,6 +38,8 @@ class Header:
 
 
 def read_header(path: Path) -> Header:
+    from astropy.io import fits  # slow to import
+
     with _opened(path) as hdus:
         tables = (i for i, hdu in enumerate(hdus) if isinstance(hdu, fits.BinTableHDU))
         extension = next(tables, None)
@@ -117,7 +118,9 @@ def write_maps(
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[fits.HDUList]:
+def _opened(path: Path) -> Iterator[Any]:
+    from astropy.io import fits
+
     if not path.is_file():
         raise InputError(f"{path}: there is no such file.")
     try:

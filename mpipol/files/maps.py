@@ -6,15 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import healpy as hp
 import numpy as np
 
 from mpipol.arrays import Array
 from mpipol.errors import InputError
 from mpipol.files.brightness import KNOWN, Brightness, parse_unit
-from mpipol.files.channels import write_channels
+from mpipol.files.channel_table import write_channels
 from mpipol.files.healpix import FRAME_CODES, Header, read_columns, read_header, write_maps
-from mpipol.instrument import Channel, Instrument
+from mpipol.instrument.channels import Channel, Instrument
+from mpipol.sphere import lazy_healpy as hp
 
 STOKES_COLUMNS = ("Q_STOKES", "U_STOKES")
 TABLE_NAME = "channels.csv"
@@ -28,17 +28,11 @@ class ChannelMaps(Sequence[Array]):
         self._channels = instrument.channels
         self._headers = [read_header(channel.map) for channel in self._channels if channel.map]
         self._columns = [_stokes_columns(header) for header in self._headers]
-        self._factors = [
-            _factors(*each)
-            for each in zip(self._channels, self._headers, self._columns, strict=True)
-        ]
+        self._factors = list(map(_factors, self._channels, self._headers, self._columns))
         self.frame = _one_frame(self._headers)
         self.notes: list[str] = []  # what had to be assumed about the files
-        silent = [
-            channel.name
-            for channel, header in zip(self._channels, self._headers, strict=True)
-            if not (channel.convention or header.convention)
-        ]
+        pairs = zip(self._channels, self._headers, strict=True)
+        silent = [each.name for each, header in pairs if not (each.convention or header.convention)]
         if silent:
             which = "any map" if len(silent) == len(self) else ", ".join(silent)
             self.notes.append(
@@ -73,11 +67,9 @@ class ChannelMaps(Sequence[Array]):
         if len(header.columns) > 1:
             notes.append(f"Of the columns of {path}, the first is used: {header.columns[0]}.")
         if header.frame and header.frame != self.frame:
-            outcome = (
-                f"was rotated to the maps' {self.frame} frame"
-                if self.frame
-                else "the maps, which name no frame, are taken to be so too"
-            )
+            outcome = f"was rotated to the maps' {self.frame} frame"
+            if not self.frame:
+                outcome = "the maps, which name no frame, are taken to be so too"
             notes.append(f"{path} is in {header.frame} coordinates, and {outcome}.")
         self.notes += [note for note in notes if note not in self.notes]
         return read_scalar(path, frame=self.frame)
@@ -96,9 +88,8 @@ def read_scalar(path: str | Path, *, frame: str = "") -> Array:
         raise InputError(f"{path}: every pixel is missing or negative.")
     if frame and header.frame and header.frame != frame:
         back = hp.Rotator(coord=[FRAME_CODES[frame], FRAME_CODES[header.frame]])
-        values = values[
-            hp.vec2pix(header.nside, *back(hp.pix2vec(header.nside, range(len(values)))))
-        ]
+        centres = hp.pix2vec(header.nside, range(len(values)))
+        values = values[hp.vec2pix(header.nside, *back(centres))]
     return values
 
 

@@ -118,9 +118,7 @@ def read_table(path: Path, key_columns: Sequence[str]) -> tuple[list[str], list[
                 "Is there an empty cell or a decimal comma that needs quotes?"
             )
     marks = _decimal_marks(cell for _, cells in records for cell in cells)
-    rows = [
-        Row(path, line, dict(zip(names, cells, strict=False)), marks) for line, cells in records
-    ]
+    rows = [Row(path, n, dict(zip(names, cells, strict=False)), marks) for n, cells in records]
     return list(filter(None, names)), rows
 
 

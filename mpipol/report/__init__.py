@@ -1,1 +1,1 @@
-"""Figures, tables and the HTML page."""
+"""Figures, and the page that shows them."""

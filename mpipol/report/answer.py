@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpipol.arrays import Array
-from mpipol.files.rows import BETA_IN_SHIFT
-from mpipol.report import summary, trust
-from mpipol.report.runs import Run, Source
-from mpipol.report.tables import meets_requirement, requirements
+from mpipol.report.comparisons import Run, Source
+from mpipol.results import merit, trust
+from mpipol.results.datasets import BETA_IN_SHIFT
+from mpipol.results.tables import meets_requirement, requirements
 
 _MOST_NAMED = 6
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -91,14 +91,14 @@ def _tensor(source: Source) -> tuple[str, str, str]:
         return "Not computed", "It takes a [separation] table, then mpipol bmodes.", "open"
     if "bmodes/done" not in results:
         return "Not computed yet", f"Run mpipol bmodes on {source.label}.", "open"
-    cases = {case: summary.bmode_summary(results, case) for case in results.cases}
+    cases = {case: merit.bmode_summary(results, case) for case in results.cases}
     counts = {case: int(np.isfinite(results[f"bmodes/{case}/r"]).sum()) for case in cases}
     if "unrotated" not in cases or len(cases) == 1:
         values = [f"{case}: r = {_number(b.r, b.r_sigma)}" for case, b in cases.items()]
         cause = "A shift takes the simulated case unrotated and one other."
         return "No shift to measure", f"{cause} With the σ of one sky, {'; '.join(values)}.", "open"
     sigma = cases.pop("unrotated").r_sigma
-    best = summary.best_case(results.cases)
+    best = merit.best_case(results.cases)
     lines = ["The mean shift from the same sky with no miscalibration, if the angles are"]
     for case, b in cases.items():
         part = f" ({counts[case]} of {source.count} simulations)" * (counts[case] < source.count)

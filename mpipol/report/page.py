@@ -13,10 +13,11 @@ import jinja2
 import matplotlib.style
 
 from mpipol.errors import InputError
-from mpipol.files.store import Results
-from mpipol.report import sections, style, tables
+from mpipol.report import sections, style
 from mpipol.report.answer import findings
-from mpipol.report.runs import Source, distinct, sky_title
+from mpipol.report.comparisons import Source, distinct, sky_title
+from mpipol.results import tables
+from mpipol.results.store import Results
 from mpipol.version import __version__
 
 _SECTIONS = {
@@ -38,10 +39,8 @@ def write_report(paths: Sequence[str | Path], folder: str | Path) -> Path:
     files = distinct(map(Path, paths), Path.resolve)
     unique = len({file.name for file in files}) == len(files)
     with ExitStack() as stack:
-        sources = [
-            Source(file.name if unique else str(file), stack.enter_context(Results(file)))
-            for file in files
-        ]
+        labels = [file.name if unique else str(file) for file in files]
+        sources = list(map(Source, labels, map(stack.enter_context, map(Results, files))))
         sources.sort(key=lambda source: source.completeness, reverse=True)
         output = _Output(Path(folder))
         output.clear()

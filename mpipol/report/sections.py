@@ -8,14 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpipol.report import channels, errors, summary, trust
-from mpipol.report.bmodes import bb_plot, r_plot
-from mpipol.report.estimators import estimator_plot
-from mpipol.report.maps import map_plot
-from mpipol.report.runs import Run, Source, distinct, estimators, grouped, nearest, scans, sky_title
+from mpipol.report import channel_plots, comparisons, error_bar_plots
+from mpipol.report.bmode_plots import bb_plot, r_plot
+from mpipol.report.comparisons import Run, Source, distinct, grouped, nearest, sky_title
+from mpipol.report.estimator_plots import estimator_plot
+from mpipol.report.map_plots import map_plot
 from mpipol.report.style import ESTIMATORS, Plot
-from mpipol.report.summary import Recovery
-from mpipol.report.tables import Table, requirements
+from mpipol.results import merit, trust
+from mpipol.results.merit import Recovery
+from mpipol.results.tables import Table, requirements
 
 _SCANS: dict[tuple[str, ...], tuple[str, Callable[[Run], str]]] = {
     ("lmax",): ("The highest multipole", lambda run: run.ell_range),
@@ -30,28 +31,26 @@ def answer_plots(sources: Sequence[Source]) -> Iterator[Plot]:
     for run in sources[0].runs[:1]:
         if run.fit.count.any():
             source = run.source
-            figure = channels.precision_figure(
-                run.fit, source.channels, requirements(source.results)
-            )
+            need = requirements(source.results)
+            figure = channel_plots.precision_figure(run.fit, source.channels, need)
             caption = "A channel meets its requirement if both σ and the rms error are within it."
             yield _from(Plot("precision", "Precision", caption, figure), sources, source)
     for source in sources:
         if source.runs and not source.simulated:
             fits = {f"spectra ({run.estimator})": run.fit for run in source.runs}
             if "joint" in source.results.cases:
-                fits["joint separation"] = summary.joint_recovery(source.results)
-            figure = channels.measured_figure(fits, source.channels)
+                fits["joint separation"] = merit.joint_recovery(source.results)
+            figure = channel_plots.measured_figure(fits, source.channels)
             caption = "Each angle is the channel's own plus any cosmic birefringence."
             yield _from(Plot("angles", "Measured angles", caption, figure), sources, source)
 
 
 def estimator_plots(sources: Sequence[Source]) -> Iterator[Plot]:
-    skies = {
-        sky_title(group[0], sources): sorted(
-            estimators(group), key=lambda run: ESTIMATORS.index(run.estimator)
-        )
-        for group in grouped(_campaigns(sources), lambda source: source.sky)
-    }
+    skies = {}
+    for group in grouped(_campaigns(sources), lambda source: source.sky):
+        runs = comparisons.estimators(group)
+        runs.sort(key=lambda run: ESTIMATORS.index(run.estimator))
+        skies[sky_title(group[0], sources)] = runs
     if sum(map(len, skies.values())) > 1:
         yield estimator_plot(skies)
     for title, runs in skies.items():
@@ -74,18 +73,20 @@ def error_plots(sources: Sequence[Source]) -> Iterator[Plot]:
         return
     if sources[0].simulated:
         if repeated := [run for run in runs if run.fit.count.max() > 1]:
-            yield _from(errors.fisher_plot(repeated), sources, *repeated)
-        yield _from(errors.pull_plot(runs), sources, *runs)
-    yield _from(errors.convergence_plot(runs), sources, *runs)
+            yield _from(error_bar_plots.fisher_plot(repeated), sources, *repeated)
+        yield _from(error_bar_plots.pull_plot(runs), sources, *runs)
+    yield _from(error_bar_plots.convergence_plot(runs), sources, *runs)
     for run in runs:
         if np.count_nonzero(run.fit.count) > 1:
-            plot = _from(errors.triangle_plot(run), sources, run)
+            plot = _from(error_bar_plots.triangle_plot(run), sources, run)
             yield replace(plot, folded=run is not runs[0])
 
 
 def scan_plots(sources: Sequence[Source]) -> Iterator[Plot]:
     for keys, (title, label) in _SCANS.items():
-        found = [runs for source in _campaigns(sources) for runs in scans(source, *keys)]
+        found = [
+            runs for source in _campaigns(sources) for runs in comparisons.scans(source, *keys)
+        ]
         for runs in distinct(found, _signature):
             if len(series := {label(run): run for run in runs}) > 1:
                 yield _comparison(keys[0], title, series, sources)
@@ -111,16 +112,13 @@ def separation_plots(sources: Sequence[Source]) -> Iterator[Plot]:
         for key, draw in {"bb": bb_plot, "r": r_plot}.items():
             if any(np.isfinite(results[f"bmodes/{case}/{key}"]).any() for case in results.cases):
                 yield _from(draw(results), sources, source)
-    joint = [
-        source
-        for source in _campaigns(sources)
-        if np.isfinite(source.results.get("separation/joint/angle", np.nan)).any()
-    ]
+    joint = [each for each in _campaigns(sources) if "joint" in each.results.cases]
+    joint = [each for each in joint if np.isfinite(each.results["separation/joint/angle"]).any()]
     for source in distinct(joint, set_up):
         method = source.results.parameters["separation"]["method"]
         title = f"Approach 2 against the spectral angles: the {method} fit"
-        figure = channels.comparison_figure(_joint_series(source), source.channels)
-        plot = Plot(f"joint_{method}", title, f"{channels.COMPARISON} {_MEAN_ERROR}", figure)
+        figure = channel_plots.comparison_figure(_joint_series(source), source.channels)
+        plot = Plot(f"joint_{method}", title, f"{channel_plots.COMPARISON} {_MEAN_ERROR}", figure)
         yield _from(plot, sources, source)
 
 
@@ -149,9 +147,8 @@ def overview_table(sources: Sequence[Source]) -> Table:
         rows.append((*names, *numbers, test.verdict, run.source.count, run.flagged))
     header = ["file", "analysis", "settings", "error (arcmin)", "worst bias (σ)", "pull rms", "±"]
     header += ["error bars", "simulations", "flagged"]
-    return Table(
-        "analyses", "All analyses: the error is the channels' geometric mean", header, rows
-    )
+    title = "All analyses: the error is the channels' geometric mean"
+    return Table("analyses", title, header, rows)
 
 
 def _campaigns(sources: Sequence[Source]) -> list[Source]:
@@ -173,7 +170,7 @@ def _subset(run: Run) -> str:
 
 def _joint_series(source: Source) -> dict[str, Recovery]:
     results = source.results
-    joint, prior = summary.joint_recovery(results), results.parameters["separation"]["prior"]
+    joint, prior = merit.joint_recovery(results), results.parameters["separation"]["prior"]
     series = {f"spectra ({run.estimator})": run.fit for run in source.runs if run.name == prior}
     if "separation/joint/angle_history" not in results:
         return series | {"joint": joint}
@@ -193,8 +190,9 @@ def _comparison(
 ) -> Plot:
     runs = list(series.values())
     fits = {label: run.fit for label, run in series.items()}
-    figure = channels.comparison_figure(fits, runs[0].source.channels, looks)
-    return _from(Plot(name, title, f"{channels.COMPARISON} {_MEAN_ERROR}", figure), sources, *runs)
+    figure = channel_plots.comparison_figure(fits, runs[0].source.channels, looks)
+    caption = f"{channel_plots.COMPARISON} {_MEAN_ERROR}"
+    return _from(Plot(name, title, caption, figure), sources, *runs)
 
 
 def _from(plot: Plot, sources: Sequence[Source], *origins: Run | Source) -> Plot:

@@ -1,13 +1,13 @@
 """Clusters: the sets of pixels that share their spectral indices."""
 
-import healpy as hp
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from mpipol.arrays import Array
 from mpipol.errors import InputError
-from mpipol.harmonics import nside_of
 from mpipol.limits import MAX_CLUSTERS
+from mpipol.sphere import lazy_healpy as hp
+from mpipol.sphere.harmonics import nside_of
 
 _RELAXATIONS = 15
 
@@ -43,11 +43,11 @@ def _patches(nside: int, pixels: Array, count: int) -> Array:
     points = np.transpose(hp.pix2vec(nside, pixels))
     spread = np.argsort(hp.ring2nest(nside, pixels))
     seeds = spread[((np.arange(count) + 0.5) * len(pixels) / count).astype(int)]
-    labels = KDTree(points[seeds]).query(points)[1]
+    labels = scipy.spatial.KDTree(points[seeds]).query(points)[1]
     for _ in range(_RELAXATIONS):
         centres: Array = np.transpose([np.bincount(labels, axis, count) for axis in points.T])
         centres /= np.linalg.norm(centres, axis=1, keepdims=True) + 1e-30
-        moved = KDTree(centres).query(points)[1]
+        moved = scipy.spatial.KDTree(centres).query(points)[1]
         if len(np.unique(moved)) < count:
             break
         labels = moved

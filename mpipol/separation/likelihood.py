@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpipol.arrays import Array, diagonal
-from mpipol.instrument import Instrument
-from mpipol.separation.plan import Plan
+from mpipol.instrument.channels import Instrument
+from mpipol.separation.geometry import Plan
 from mpipol.sky import seds
 
 PRIOR_PRECISION = np.diag(seds.PRIOR_SIGMA**-2)
@@ -84,9 +84,7 @@ class Likelihood:
         projector = np.eye(len(self.sigma)) - basis @ basis.mT
         slopes = seds.mixing_derivatives(self.instrument, indices) / self.sigma[:, None]
         unabsorbed = projector @ slopes
-        pick = np.linalg.inv(triangle)[
-            :, seds.COMPONENT_OF_INDEX
-        ]  # the amplitude each index scales
+        pick = np.linalg.inv(triangle)[:, seds.COMPONENT_OF_INDEX]  # the amplitude it scales
 
         # The sky's moments, in which subtracting the noise may have left a negative power.
         values, vectors = np.linalg.eigh(basis.mT @ z @ basis)

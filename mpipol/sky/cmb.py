@@ -1,12 +1,15 @@
 """The CMB: its spectra from CAMB, and realizations of them."""
 
 from dataclasses import dataclass
+from importlib.metadata import version
 
 import numpy as np
 
 from mpipol.arrays import Array
-from mpipol.harmonics import draw_modes, rotate
+from mpipol.cache import cached
+from mpipol.sphere.harmonics import draw_modes, rotate
 
+_THEORY_STEP = 2000  # spectra are computed up to a multiple of this, so few are ever needed
 # The Planck 2018 best fit to TT, TE, EE + lowE.
 PLANCK_2018 = {
     "H0": 67.32178,
@@ -29,6 +32,13 @@ class Theory:
 
     def cl(self, r: float = 0.0) -> Array:
         return self.scalar + r * self.tensor
+
+
+def cmb_theory(lmax: int) -> Theory:
+    """The Planck 2018 EE and BB spectra up to `lmax`, from CAMB."""
+    reach = -(-lmax // _THEORY_STEP) * _THEORY_STEP
+    spectra = cached("camb", (reach, version("camb")), lambda: camb_spectra(reach))
+    return Theory(*spectra[..., : lmax + 1])
 
 
 def camb_spectra(lmax: int) -> Array:

@@ -6,14 +6,14 @@ made patchy by a log-normal field.
 
 from dataclasses import dataclass
 
-import healpy as hp
 import numpy as np
 
 from mpipol.arrays import Array
-from mpipol.harmonics import draw_modes, mode_count, nside_for, power, to_maps, to_modes
-from mpipol.instrument import Channel
+from mpipol.instrument.channels import Channel
 from mpipol.sky import seds
-from mpipol.sky.component import Component
+from mpipol.sky.seds import Component
+from mpipol.sphere import lazy_healpy as hp
+from mpipol.sphere.harmonics import draw_modes, mode_count, nside_for, power, to_maps, to_modes
 from mpipol.streams import stream
 
 INDICES = np.array([-3.0, 1.54, 20.0])  # β_s, β_d and T_d, as in PySM's s0 and d0

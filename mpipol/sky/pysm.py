@@ -2,8 +2,10 @@
 
 import os
 import re
+import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,10 @@ import numpy as np
 
 from mpipol.arrays import Array
 from mpipol.errors import InputError, suggestion
-from mpipol.harmonics import mode_count, nside_for, to_modes
-from mpipol.instrument import Channel, Instrument
-from mpipol.sky.component import Component
+from mpipol.instrument.channels import Channel, Instrument
+from mpipol.sky.seds import Component
 from mpipol.sky.standins import with_small_scales
+from mpipol.sphere.harmonics import mode_count, nside_for, to_modes
 from mpipol.streams import stream
 
 PRESET = r"[a-z]+\d+"
@@ -22,9 +24,9 @@ PRESET = r"[a-z]+\d+"
 
 def presets(name: str) -> dict[str, dict[str, Any]]:
     """PySM's settings for each preset in a name such as "s0d0"."""
-    import pysm3  # takes seconds, so only where presets are used
-
-    known = pysm3.sky.PRESET_MODELS
+    package = find_spec("pysm3")  # importing it takes seconds
+    assert package and package.origin
+    known = tomllib.loads((Path(package.origin).parent / "data/presets.cfg").read_text())
     names = re.findall(PRESET, name)
     for each in names if "".join(names) == name else [name]:
         if each not in known:
@@ -44,6 +46,9 @@ def template_names(name: str, lmax: int) -> list[str]:
 
 def template_paths(name: str, lmax: int) -> dict[str, Path]:
     """Where those files are on this machine."""
+    folder = Path(os.environ.get("PYSM_LOCAL_DATA", ""))
+    if all((folder / each).is_file() for each in template_names(name, lmax)):
+        return {each: folder / each for each in template_names(name, lmax)}
     from pysm3.utils import RemoteData
 
     with _offline(name, lmax):
@@ -77,9 +82,8 @@ def pysm(
         known = min(lmax, 2 * nside)
         if small_scales and known < lmax:
             rng = stream(seed, 0, "small scales", number)
-            components.append(
-                with_small_scales(_emission(sky, known, known), instrument, lmax, rng=rng)
-            )
+            coarse = _emission(sky, known, known)
+            components.append(with_small_scales(coarse, instrument, lmax, rng=rng))
         else:
             components.append(_emission(sky, known, lmax))
     return components

@@ -3,12 +3,17 @@
 `indices` is [..., 3]: β_s, β_d and T_d in K.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mpipol.arrays import Array
-from mpipol.instrument import Instrument
+from mpipol.instrument.channels import Channel, Instrument
 from mpipol.units import KELVIN_PER_GHZ
 
+# One foreground as a channel's bandpass sees it, before the beam: modes [2, mode] in µK_CMB.
+# A function, so that only one channel's modes need be in memory.
+Component = Callable[[Channel], Array]
 PIVOT_GHZ = 150.0
 COMPONENTS = ("cmb", "synchrotron", "dust")
 INDEX_NAMES = ("beta_s", "beta_d", "T_d")

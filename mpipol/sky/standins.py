@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
-import healpy as hp
 import numpy as np
 
 from mpipol.arrays import Array
-from mpipol.harmonics import (
-    draw_modes,
+from mpipol.instrument.channels import Channel, Instrument
+from mpipol.sky.seds import Component
+from mpipol.sphere import harmonics
+from mpipol.sphere import lazy_healpy as hp
+from mpipol.sphere.harmonics import (
     lmax_of,
     mode_count,
     multipole,
@@ -15,11 +17,7 @@ from mpipol.harmonics import (
     per_mode,
     power,
     smooth,
-    to_maps,
-    to_modes,
 )
-from mpipol.instrument import Channel, Instrument
-from mpipol.sky.component import Component
 from mpipol.streams import stream
 from mpipol.units import DEGREE
 
@@ -45,7 +43,9 @@ def stand_ins(
             templates.append(template * per_mode(_inverse_root(power(template))))
         else:
             white = np.r_[0, 0, np.ones(lmax_of(original) - 1)]
-            templates.append(np.array([draw_modes(white, rng=each) for each in rng.spawn(2)]))
+            templates.append(
+                np.array([harmonics.draw_modes(white, rng=each) for each in rng.spawn(2)])
+            )
     unit_power = np.array(templates, np.float32)
     if statistics.endswith("nEB"):
         unit_power = remove_eb(unit_power)
@@ -116,12 +116,11 @@ def _brightest(component: Component, instrument: Instrument) -> Channel:
 def _modulated_noise(original: Array, lmax: int, rng: np.random.Generator) -> Array:
     """Modes of Q and U noise, independent between pixels, with the local variance of `original`."""
     nside = nside_for(lmax)
-    maps = to_maps(original, nside_for(lmax_of(original))).astype(float)
-    variance = np.array(
-        [smooth(m**2, _LOCAL_FWHM, nside) - smooth(m, _LOCAL_FWHM, nside) ** 2 for m in maps]
-    )
+    maps = harmonics.to_maps(original, nside_for(lmax_of(original))).astype(float)
+    local = [smooth(m**2, _LOCAL_FWHM, nside) - smooth(m, _LOCAL_FWHM, nside) ** 2 for m in maps]
+    variance = np.array(local)
     noise = np.sqrt(np.abs(variance)) * rng.standard_normal(variance.shape)
-    return to_modes(noise.astype(np.float32), lmax)
+    return harmonics.to_modes(noise.astype(np.float32), lmax)
 
 
 def _inverse_root(cl: Array) -> Array:

@@ -1,0 +1,99 @@
+"""What every estimator returns."""
+
+import enum
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpipol.arrays import Array, outer
+from mpipol.units import DEGREE
+
+MAX_ITERATIONS = 40
+TOLERANCE = 0.01  # a fit has converged when no angle moves by more than this many σ
+POOR_FIT = 1e-4  # a χ² whose chance is below this is too high
+# EB goes as sin 4α: an error this large is no longer the width of one Gaussian peak.
+LARGEST_SIGMA = 10 * DEGREE
+
+
+class Flag(enum.IntFlag):
+    """Why a fit, or some of its channels, is no measurement. The values are stored in files."""
+
+    NOT_CONVERGED = 1
+    UNCONSTRAINED = 2
+    WRONG_BRANCH = 4
+    BEYOND_SMALL_ANGLES = 8
+    SINGULAR = 16
+
+    @property
+    def reasons(self) -> list[str]:
+        return [_REASONS[flag] for flag in self]
+
+
+_REASONS = {
+    Flag.NOT_CONVERGED: "the iteration did not converge",
+    Flag.UNCONSTRAINED: "the data do not constrain the angle",
+    Flag.WRONG_BRANCH: "the angle may be on the wrong branch, off by 45° or 90°: EE is not "
+    "clearly above BB, or a channel's E anticorrelates with its neighbours'",
+    Flag.BEYOND_SMALL_ANGLES: "an angle is beyond the 6° for which this estimator holds",
+    Flag.SINGULAR: "the spectra are singular, as for repeated, empty or noiseless maps",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class AngleFit:
+    """Angles in radians. Where `flags` says that one is no measurement, it is NaN."""
+
+    estimator: str
+    channels: tuple[str, ...]
+    angle: Array  # [channel]
+    covariance: Array  # [channel, channel]
+    chi2: float
+    dof: int
+    history: Array  # [iteration, channel], from the starting point on
+    flags: Flag = Flag(0)  # noqa: RUF009 (immutable)
+    notes: tuple[str, ...] = ()
+    # Cosmic birefringence β. Unless it was fitted, each angle is the channel's α plus β.
+    birefringence: float = math.nan
+    birefringence_sigma: float = math.nan
+    birefringence_covariance: Array | None = None  # with each angle [channel]
+
+    @property
+    def sigma(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def includes_birefringence(self) -> bool:
+        """Whether the angles are the sums α + β."""
+        return math.isnan(self.birefringence)
+
+    def noting(self, *notes: str) -> "AngleFit":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def with_birefringence(self, mean: Array, covariance: Array) -> "AngleFit":
+        """This fit with β, which is the last of the parameters that these describe."""
+        fit = replace(self, birefringence=float(mean[-1]))
+        sigma = float(np.sqrt(covariance[-1, -1]))
+        return replace(fit, birefringence_sigma=sigma, birefringence_covariance=covariance[-1, :-1])
+
+    def flagged(self, flag: Flag, where: Array | bool = True) -> "AngleFit":
+        """This fit with the channels `where` [channel] withdrawn, if there are any."""
+        blank = np.where(np.broadcast_to(where, self.angle.shape), np.nan, 1.0)
+        if not np.any(where):
+            return self
+        angle, covariance = self.angle * blank, self.covariance * outer(blank)
+        fit = replace(self, angle=angle, covariance=covariance, flags=self.flags | flag)
+        if np.all(where):
+            fit = replace(fit, birefringence=math.nan, birefringence_sigma=math.nan)
+        return fit
+
+    def checked(self, converged: bool, largest_sigma: float = LARGEST_SIGMA) -> "AngleFit":
+        """This fit with what is unconstrained or has not converged withdrawn."""
+        variance = np.diag(self.covariance)
+        fit = self.flagged(Flag.UNCONSTRAINED, ~((variance > 0) & (variance < largest_sigma**2)))
+        return fit.flagged(Flag.NOT_CONVERGED, not converged)
+
+
+def failed_fit(estimator: str, channels: tuple[str, ...], flag: Flag) -> AngleFit:
+    nothing = np.full(len(channels), np.nan)
+    return AngleFit(estimator, channels, nothing, outer(nothing), math.nan, 0, nothing[None], flag)

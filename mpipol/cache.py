@@ -1,0 +1,45 @@
+"""Arrays that are slow to compute, kept on disk from one run to the next."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.atomic import replacing
+
+
+def cache_folder() -> Path:
+    base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return Path(os.environ.get("MPIPOL_CACHE") or base / "mpipol")
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def cached(label: str, key: object, compute: Callable[[], Array]) -> Array:
+    """`compute()`, or its stored result for this `key`. A cache that fails only costs time."""
+    digest = hashlib.sha256(f"{key!r} {_code_digest()}".encode()).hexdigest()[:24]
+    path = cache_folder() / f"{label}-{digest}.npy"
+    with suppress(OSError, ValueError, EOFError):
+        return np.load(path)
+    result = compute()
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as partial, partial.open("wb") as file:
+            np.save(file, result)
+    return result
+
+
+@cache
+def _code_digest() -> str:
+    """Changes with the code that makes the cached arrays, so that none outlives it."""
+    makers = ("sky/*", "sphere/*", "instrument/*", "streams", "units", "campaign/foregrounds")
+    files = (path for each in makers for path in sorted(Path(__file__).parent.glob(f"{each}.py")))
+    return " ".join(map(file_digest, files))

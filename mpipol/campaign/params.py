@@ -1,0 +1,148 @@
+"""A campaign's parameters. data/campaign.toml explains each key."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+
+from mpipol import defaults, limits
+from mpipol.files.channel_table import BUILT_IN
+from mpipol.pipeline import settings
+from mpipol.pipeline.settings import Analysis, Float, Int, Lower, Mask, SeparationParams
+
+Statistics = Literal["original", "AG", "AGnEB", "IG", "IGnEB"]
+
+
+def _statistics(value: Any) -> Any:
+    known = {name.lower(): name for name in get_args(Statistics)}
+    return known.get(str(settings.lowered(value)), value)
+
+
+def _instrument(value: Any, info: ValidationInfo) -> Any:
+    name = settings.lowered(value)
+    return name if name in BUILT_IN else settings.existing_file(value, info)
+
+
+class Sky(settings.Table):
+    foregrounds: Annotated[str, Lower] = "galaxy"
+    statistics: Annotated[Statistics, BeforeValidator(_statistics)] = "original"
+    r: Float = Field(0.0, ge=0, le=10)
+    birefringence_arcmin: Float = Field(0.0, ge=-1800, le=1800)
+    seed: Int = Field(0, ge=0)
+    varying_indices: bool = False
+    eb_correlation: Float = Field(0.0, gt=-1, lt=1)
+    small_scales: bool = True
+
+    @property
+    def uses_pysm(self) -> bool:
+        return self.foregrounds not in ("none", "galaxy")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.foregrounds != "galaxy" and (self.varying_indices or self.eb_correlation):
+            raise ValueError('varying_indices and eb_correlation need foregrounds = "galaxy"')
+        if self.foregrounds == "none" and self.statistics != "original":
+            raise ValueError(f'statistics = "{self.statistics}" needs foregrounds to stand in for')
+        return self
+
+
+class Miscalibration(settings.Table):
+    correlation: Float = Field(1.0, ge=0, le=1)
+    scale: Float = Field(1.0, ge=0, le=1e4)
+    uniform_arcmin: Float = Field(0.0, ge=0, le=2700)
+
+
+class Observation(settings.Table):
+    nside: settings.Nside = Field(512, ge=4, le=limits.MAX_NSIDE)
+    level: Annotated[Literal["maps", "harmonic"], Lower] = "maps"
+    noise_scale: Float = Field(1.0, gt=0, le=1e6)
+    lmax: Int | None = Field(None, ge=4, le=limits.MAX_LMAX)
+    mask: Mask | None = None
+    apodization_deg: Float = Field(defaults.APODIZATION_DEG, ge=0, le=45)
+    hits: Annotated[Path, BeforeValidator(settings.existing_file)] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.level == "harmonic" and (self.mask not in (None, 1) or self.hits):
+            raise ValueError('a mask or a hit map needs pixels: set level = "maps"')
+        return self
+
+
+class Params(settings.Table):
+    simulations: Int = Field(100, ge=1, le=limits.MAX_SIMULATIONS)
+    first_simulation: Int = Field(0, ge=0, le=10**12)
+    seed: Int = Field(defaults.SEED, ge=0)
+    instrument: Annotated[str | Path, BeforeValidator(_instrument)] = "litebird"
+    sky: Sky = Field(default_factory=Sky)  # type: ignore[arg-type]
+    miscalibration: Miscalibration = Field(default_factory=Miscalibration)  # type: ignore[arg-type]
+    observation: Observation = Field(default_factory=Observation)  # type: ignore[arg-type]
+    angles: dict[str, Analysis] = Field(default_factory=dict, max_length=1000)
+    separation: SeparationParams | None = None
+
+    @property
+    def lmax(self) -> int:
+        """The band limit of the simulated sky."""
+        return self.observation.lmax or max(self._reaches().values())
+
+    @property
+    def spectra_lmax(self) -> int:
+        return max(analysis.lmax for analysis in self.angles.values())
+
+    @property
+    def team_size(self) -> int:
+        return self.separation.ranks_per_simulation if self.separation else 1
+
+    def _reaches(self) -> dict[str, int]:
+        reaches = {f"angles.{name}.lmax": each.lmax for name, each in self.angles.items()}
+        if self.separation:
+            reaches["twice separation.nside"] = 2 * self.separation.nside
+        return reaches
+
+    @model_validator(mode="after")
+    def _resolve(self) -> Self:
+        nside, separation = self.observation.nside, self.separation
+        self.angles = self.angles or {"default": Analysis.model_validate({})}
+        for name, analysis in self.angles.items():
+            if not re.fullmatch(r"\w[\w+-]{0,63}", name):
+                raise ValueError(f"angles.{name}: name it with letters, digits, _ and - only")
+            if "lmax" not in analysis.model_fields_set:
+                analysis.lmax = min(defaults.CAMPAIGN_LMAX, self.observation.lmax or 2 * nside)
+        if separation:
+            self._resolve_separation(separation)
+        for key, reach in {**self._reaches(), "observation.lmax": self.lmax}.items():
+            if reach > self.lmax:
+                raise ValueError(f"{key} is {reach}, above observation.lmax = {self.lmax}")
+            if self.observation.level == "maps" and reach >= 3 * nside:
+                raise ValueError(
+                    f"{key} is {reach}, but observation.nside = {nside} holds ℓ ≤ {3 * nside - 1}"
+                )
+        return self
+
+    def _resolve_separation(self, separation: SeparationParams) -> None:
+        if "nside" not in separation.model_fields_set:
+            separation.nside = min(separation.nside, self.observation.nside)
+        best = [name for name, each in self.angles.items() if each.estimator in (None, "robust")]
+        separation.angles = separation.angles or [*best, *self.angles][0]
+        separation.prior = separation.prior or separation.angles
+        for key, name in (("angles", separation.angles), ("prior", separation.prior)):
+            if name not in self.angles and (key, name) != ("prior", "none"):
+                raise ValueError(
+                    f"separation.{key} is '{name}', but the analyses are {', '.join(self.angles)}"
+                )
+
+
+# Each table's model. `angles` holds any number of its own.
+TABLES: dict[str, Any] = {"sky": Sky, "miscalibration": Miscalibration, "observation": Observation}
+TABLES |= {"angles": Analysis, "separation": SeparationParams}
+
+
+def with_defaults(stored: dict[str, Any], table: type[settings.Table] = Params) -> dict[str, Any]:
+    """A file's parameters, with the default of every key that was added since it was written."""
+    values = table.model_construct().model_dump(mode="json") | stored
+    for key, inner in TABLES.items() if table is Params else ():
+        if key == "angles":
+            values[key] = {name: with_defaults(each, inner) for name, each in values[key].items()}
+        elif values[key] is not None:
+            values[key] = with_defaults(values[key], inner)
+    return values

@@ -1,0 +1,78 @@
+"""What an instrument does to the sky: angles, beams and noise (the paper's §3)."""
+
+import math
+
+import numpy as np
+
+from mpipol.arrays import Array, outer, symmetric_root
+from mpipol.instrument.channels import Instrument
+from mpipol.sphere.harmonics import per_mode
+from mpipol.units import ARCMIN
+
+_NOISE_BLOCK = 1 << 16  # pixels drawn at a time, so that the draws stay in the processor's cache
+
+
+def angle_covariance(instrument: Instrument, correlation: float, scale: float) -> Array:
+    """Covariance [channel, channel] of the true angles, correlated within each telescope.
+
+    The channels of a group all take the angle of its first.
+    """
+    telescope = instrument.column("telescope")
+    matrix = np.where((telescope[:, None] == telescope) & (telescope != ""), correlation, 0.0)
+    np.fill_diagonal(matrix, 1.0)
+    matrix *= outer(instrument.column("angle_sigma_arcmin") * ARCMIN * scale)
+    first = _first_of_group(instrument)
+    return matrix[np.ix_(first, first)]
+
+
+def draw_angles(
+    instrument: Instrument,
+    correlation: float,
+    scale: float,
+    uniform: float = 0.0,
+    *,
+    rng: np.random.Generator,
+) -> Array:
+    """True angles [channel]: Gaussian, plus an independent part within ±`uniform` radians."""
+    root = symmetric_root(angle_covariance(instrument, correlation, scale))
+    angles = root @ rng.standard_normal(len(root)) + rng.uniform(-uniform, uniform, len(root))
+    return angles[_first_of_group(instrument)]
+
+
+def _first_of_group(instrument: Instrument) -> Array:
+    sharing = instrument.sharing()
+    return sharing.argmax(axis=0)[sharing.argmax(axis=1)]
+
+
+def convolve(modes: Array, beam: Array) -> Array:
+    """Modes [2, mode] seen through a beam [ℓ]."""
+    # Far beyond a beam the products would be denormal numbers, which are very slow.
+    return modes * per_mode(np.where(np.abs(beam) > 1e-15, beam, 0).astype(modes.dtype))
+
+
+def add_pixel_noise(
+    maps: Array, noise_cl: float, hits: Array | None, *, rng: np.random.Generator
+) -> None:
+    """Add white noise of power `noise_cl` µK² sr to `maps` [2, pixel], in place.
+
+    With relative `hits` the variance is divided by them, and unobserved pixels become 0.
+    """
+    pixels = maps.shape[-1]
+    sigma = math.sqrt(noise_cl * pixels / (4 * math.pi))
+    for start in range(0, pixels, _NOISE_BLOCK):
+        block = maps[:, start : start + _NOISE_BLOCK]
+        noise = rng.standard_normal(block.shape, dtype=np.float32)
+        noise *= sigma
+        if hits is None:
+            block += noise
+        else:
+            seen = hits[start : start + _NOISE_BLOCK]
+            block[:] = np.where(seen > 0, block + noise / np.sqrt(np.where(seen > 0, seen, 1)), 0)
+
+
+def add_harmonic_noise(modes: Array, noise_cl: float, *, rng: np.random.Generator) -> None:
+    """Add white noise of power `noise_cl` µK² sr to `modes` [2, mode], in place."""
+    noise = rng.standard_normal((modes.shape[-1] - 4, 2), dtype=np.float32)
+    noise *= math.sqrt(noise_cl)
+    modes[0, 4:] += noise[:, 0]  # polarization has no ℓ < 2
+    modes[1, 4:] += noise[:, 1]

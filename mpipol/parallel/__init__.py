@@ -1,0 +1,1 @@
+"""MPI, signals and the sharing out of numbered tasks. Nothing here knows of cosmology."""

@@ -1,0 +1,106 @@
+"""How a job of one or many ranks starts and ends: threads, signals, errors and exit codes."""
+
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NoReturn, TypeVar
+
+from mpipol.errors import InputError
+from mpipol.parallel.mpi import World, launched
+
+T = TypeVar("T")
+BAD_INPUT = 2
+UNFINISHED = 75  # stopped in good order by SIGUSR1: run it again (sysexits' EX_TEMPFAIL)
+_GRACE = 3.0  # s that a signalled worker gives rank 0 to save and to speak
+
+
+class Stopped(BaseException):
+    """SIGTERM or SIGINT arrived."""
+
+
+def stop(number: int, _: object) -> NoReturn:
+    """A signal's handler that unwinds, so that locks and partial files are removed."""
+    raise Stopped(signal.Signals(number))
+
+
+class Job:
+    """Calls `main(job)` on every rank, and turns whatever happens into an exit code."""
+
+    def __init__(self) -> None:
+        self.winding_down = False
+        signal.signal(signal.SIGUSR1, self._wind_down)
+        self.world: World
+
+    def run(self, main: Callable[["Job"], int]) -> int:
+        try:
+            self.world = World()
+        except InputError as error:
+            if launched()[1]:
+                time.sleep(1)  # the launcher ends all tasks with the first, so let task 0 speak
+                return BAD_INPUT
+            return report_failure(error)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, self._stop_worker if self.world.rank else stop)
+        try:
+            return main(self)
+        except (Exception, Stopped) as error:
+            for number in (signal.SIGTERM, signal.SIGINT):
+                signal.signal(number, signal.SIG_IGN)
+            self.world.abort(report_failure(error))
+
+    def on_root(self, prepare: Callable[[], T]) -> T:
+        """What `prepare` returns on rank 0, on every rank. If it fails, all exit with its code."""
+        value: Any = None
+        code = 0
+        if self.world.rank == 0:
+            try:
+                value = prepare()
+            except Exception as error:
+                code = report_failure(error)
+        code, value = self.world.share((code, value))
+        if code:
+            raise SystemExit(code)
+        return value
+
+    def share_threads(self) -> None:
+        """Give the transforms this rank's share of the node, and the small matrices one thread."""
+        import ducc0
+        import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, so that it is limited too)
+        from threadpoolctl import threadpool_limits
+
+        ducc0.misc.resize_thread_pool(_threads_asked() or self.world.cores)
+        threadpool_limits(1, user_api="blas")
+
+    def _wind_down(self, *_: object) -> None:
+        self.winding_down = True
+
+    def _stop_worker(self, number: int, _: object) -> None:
+        time.sleep(_GRACE)
+        self.world.abort(report_failure(Stopped(signal.Signals(number))))
+
+
+def _threads_asked() -> int:
+    """OMP_NUM_THREADS, or 0 if it is not set."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return int(asked) if asked.isdigit() else 0
+
+
+def report_failure(error: BaseException) -> int:
+    """Say what went wrong, and return the exit code. Only a bug gets a traceback."""
+    code, message, details = 1, f"{type(error).__name__}: {error}", ""
+    if isinstance(error, InputError):
+        code, message = BAD_INPUT, str(error)
+    elif isinstance(error, Stopped | KeyboardInterrupt):
+        cause = error.args[0] if isinstance(error, Stopped) else signal.SIGINT
+        code, message = 128 + cause, f"stopped by {cause.name}. What was finished is kept."
+    elif isinstance(error, OSError) and error.strerror:
+        message = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    else:
+        details = "".join(traceback.format_exception(error))
+    with suppress(OSError):  # the log may be on the disk that is full
+        print(f"{details}mpipol: error: {message}", file=sys.stderr, flush=True)
+    return code

@@ -1,0 +1,1 @@
+"""The one route from maps, simulated or observed, to spectra, angles, components and r."""

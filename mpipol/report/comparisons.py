@@ -1,0 +1,196 @@
+"""What a set of results files holds, and which of its analyses can be compared.
+
+Everything is decided from the datasets and the stored parameters, never from names.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+from mpipol.arrays import Array
+from mpipol.results import merit
+from mpipol.results.store import Results
+from mpipol.results.tables import main_analysis
+
+Item = TypeVar("Item")
+_IN_SKY_TITLE = ("sky.foregrounds", "sky.statistics", "observation.noise_scale")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One results file of a report."""
+
+    label: str
+    results: Results
+
+    @cached_property
+    def runs(self) -> list["Run"]:
+        """Its analyses, the main one first. There are none until a simulation has finished."""
+        main = main_analysis(self.results)
+        names = sorted(self.results.analyses, key=lambda name: name != main)
+        return [Run(self, name) for name in names] if self.count else []
+
+    @property
+    def count(self) -> int:
+        return len(self.results.rows)
+
+    @property
+    def simulated(self) -> bool:
+        return "truth/angle" in self.results
+
+    @property
+    def channels(self) -> Array:
+        return self.results["channels/name"]
+
+    @property
+    def progress(self) -> str:
+        if not self.simulated:
+            return "one data set"
+        planned = self.results.simulations
+        return f"{self.count} of {planned} simulations" + " (unfinished)" * (self.count < planned)
+
+    @property
+    def flagged(self) -> str:
+        """The flagged fits in words, or "" if there are none."""
+        counts = merit.flagged_fits(self.results)
+        return "; ".join(f"{name} in {count} of {self.count}" for name, count in counts.items())
+
+    @property
+    def completeness(self) -> tuple[int, ...]:
+        results = self.results
+        return self.count > 0, "bmodes/done" in results, len(results.cases), self.count
+
+    @cached_property
+    def sky(self) -> tuple[tuple[str, Any], ...]:
+        """What was observed, and how. Files that differ only in seed or analysis share it."""
+        if not self.simulated:
+            return (("file", self.label),)
+        tables = ("sky", "miscalibration", "observation")
+        parameters, inputs = self.results.parameters, self.results.about["inputs"]
+        values = {f"{t}.{key}": value for t in tables for key, value in parameters[t].items()}
+        for key, file in inputs.items():
+            if key in values or key.startswith("instrument"):
+                values[key] = f"{file['name']} ({file['sha256'][:6]})"
+        return tuple(values.items())
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One analysis of the angles in one file."""
+
+    source: Source
+    name: str
+
+    def __getitem__(self, dataset: str) -> Array:
+        return self.source.results[f"angles/{self.name}/{dataset}"]
+
+    @cached_property
+    def fit(self) -> merit.Recovery:
+        return merit.angle_recovery(self.source.results, self.name)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The stored parameters, with `channels` as the names of those that were used."""
+        used = tuple(self.source.channels[self["used"]].tolist())
+        return self.source.results.parameters["angles"][self.name] | {"channels": used}
+
+    @property
+    def estimator(self) -> str:
+        return self.settings["estimator"]
+
+    @property
+    def uses_all_channels(self) -> bool:
+        return bool(self["used"].all())
+
+    @property
+    def flagged(self) -> int:
+        return int((self["flags"] > 0).sum())
+
+    @property
+    def binning(self) -> str:
+        kind = self.settings["binning"]
+        unbinned = {"raw": "raw spectra", "smooth": "smoothed spectra"}
+        return unbinned.get(kind, f"{self.settings['bins']} {kind} bins")
+
+    @property
+    def ell_range(self) -> str:
+        return f"ℓ = {self.settings['lmin']}–{self.settings['lmax']}"
+
+    @property
+    def stop(self) -> str:
+        """A clause for an analysis that stops after a set number of iterations, or ""."""
+        count = self.settings.get("iterations")
+        return f", {count} iteration{'s' * (count > 1)}" if count else ""
+
+    @property
+    def description(self) -> str:
+        options = {"common": "one angle", "prior": "with a prior", "birefringence": "β fitted"}
+        words = [self.estimator, self.ell_range, self.binning + self.stop]
+        words += [text for key, text in options.items() if self.settings[key]]
+        if not self.uses_all_channels:
+            words.append(f"{len(self.settings['channels'])} of the channels")
+        return ", ".join(words)
+
+    def settings_besides(self, *keys: str) -> tuple[tuple[str, Any], ...]:
+        return tuple(item for item in self.settings.items() if item[0] not in keys)
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """The items that share each key, in the order of their first appearance."""
+    groups: dict[Hashable, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())
+
+
+def distinct(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[Item]:
+    """The first item with each key."""
+    return [group[0] for group in grouped(items, key)]
+
+
+def nearest(runs: Iterable[Run], to: Run) -> Run:
+    """The run whose settings differ least from those of `to`; from the same file if it can be."""
+
+    def distance(run: Run) -> tuple[int, bool]:
+        changes = set(run.settings.items()) - set(to.settings.items())
+        return len(changes), run.source is not to.source
+
+    return min(runs, key=distance)
+
+
+def scans(source: Source, *keys: str) -> list[list[Run]]:
+    """Each set of a file's analyses that differ in `keys` and in nothing else."""
+
+    def values(run: Run) -> tuple[Any, ...]:
+        return tuple(run.settings.get(key) or 0 for key in keys)
+
+    groups = grouped(source.runs, lambda run: run.settings_besides(*keys))
+    sets = [sorted(distinct(group, values), key=values) for group in groups]
+    return [runs for runs in sets if len(runs) > 1]
+
+
+def estimators(sources: Sequence[Source]) -> list[Run]:
+    """For files of one sky, an analysis by each estimator, with settings as alike as there are."""
+    fullest = max(sources, key=lambda source: len({run.estimator for run in source.runs}))
+    reference = max(fullest.runs, key=lambda run: run.uses_all_channels)
+    runs = [run for source in sources for run in source.runs]
+    alike = [run for run in runs if run.settings["channels"] == reference.settings["channels"]]
+    return [nearest(group, reference) for group in grouped(alike, lambda run: run.estimator)]
+
+
+def sky_title(source: Source, among: Sequence[Source]) -> str:
+    """The sky in a few words, with every other parameter in which it differs from the first's."""
+    if not source.simulated:
+        return "observed maps"
+    sky, first = dict(source.sky), next(dict(each.sky) for each in among if each.simulated)
+    foregrounds, statistics, noise = (sky[key] for key in _IN_SKY_TITLE)
+    name = {"none": "", "galaxy": "synthetic Galaxy"}.get(foregrounds, foregrounds)
+    parts = [
+        "CMB",
+        name if statistics == "original" else f"{name} as {statistics}",
+        "noise" if noise == 1 else f"noise × {noise:g}",
+    ]
+    others = [key for key in sky if key not in _IN_SKY_TITLE]
+    changes = [f"{key} = {sky[key]}" for key in others if sky[key] != first.get(key)]
+    return ", ".join([" + ".join(filter(None, parts)), *changes])

@@ -1,0 +1,118 @@
+"""The figure of the sky: foregrounds, masks, clusters, the recovered CMB and its residuals."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import healpy as hp
+import numpy as np
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
+from matplotlib.ticker import MaxNLocator
+
+from mpipol.arrays import Array
+from mpipol.report import style
+from mpipol.report.style import Plot
+from mpipol.results.merit import best_case
+from mpipol.results.store import Results
+
+_COLUMNS = 3
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples give neighbouring clusters distant colours
+
+
+@dataclass(frozen=True, eq=False)
+class _Panel:
+    title: str
+    values: Array  # [pixel], NaN where masked
+    unit: str  # "" for no colour bar
+    norm: Normalize
+    colours: str = "cividis"
+
+
+def map_plot(results: Results) -> Plot | None:
+    """None if the file holds no map."""
+    shown = _shown(results)
+    panels = [*_sky_panels(results), *(_cmb_panels(results, *shown) if shown else ())]
+    if not panels:
+        return None
+    rows = math.ceil(len(panels) / _COLUMNS)
+    figure = style.new_figure(2.65 * rows)
+    for i, panel in enumerate(panels):
+        _draw(figure, (rows, _COLUMNS, i + 1), panel)
+    frame = results.parameters.get("frame") or "Galactic"
+    caption = (
+        f"Mollweide projections in {frame} coordinates, with longitude rising to the left; grey "
+        "is masked. Each map has its own colour scale, and P is the polarized intensity."
+    )
+    if shown:
+        fwhm = results.parameters["separation"]["fwhm_arcmin"]
+        caption += f" The CMB maps have a beam of {fwhm:.0f}′."
+        if "truth/cmb" in results:
+            caption += (
+                f" They are those of simulation {results['index'][shown[1]]}. The residual "
+                "from the true CMB includes the noise, which cancels in a difference of two cases."
+            )
+    return Plot("maps", f"Sky maps of {results.path.name}", caption, figure)
+
+
+def _sky_panels(results: Results) -> Iterator[_Panel]:
+    if "sky/foregrounds" in results:
+        by_frequency = dict(zip(results["sky/frequency"], results["sky/foregrounds"], strict=True))
+        for frequency, maps in by_frequency.items():
+            intensity = np.hypot(*maps)
+            low, high = np.percentile(intensity, [2, 99.8])
+            norm = LogNorm(low, high) if low > 0 else Normalize()
+            yield _Panel(f"Foregrounds at {frequency:g} GHz", intensity, "P (µK CMB)", norm)
+    if "sky/weight" in results:
+        yield _Panel("Mask of the spectra", results["sky/weight"], "weight", Normalize(0))
+    if "separation/cluster" in results:
+        cluster, count = results["separation/cluster"], len(results["separation/label"])
+        kept = np.where(cluster >= 0, 1.0, np.nan)
+        yield _Panel(f"Mask: {np.mean(cluster >= 0):.0%} is kept", kept, "", Normalize(1, 2))
+        shades = kept * (0.4 + cluster * _GOLDEN) % 1
+        yield _Panel(f"{count} cluster{'s' * (count > 1)}", shades, "", Normalize(0, 1), "viridis")
+
+
+def _cmb_panels(results: Results, best: str, place: int) -> Iterator[_Panel]:
+    row, kept = results.rows[place], results["separation/cluster"] >= 0
+    q = {case: results.row(f"separation/{case}/cmb", row)[0] for case in results.cases}
+    maps = {f"Recovered CMB: {best}": q[best]}
+    if "truth/cmb" in results:
+        maps[f"Residual: {best} − true CMB"] = q[best] - results.row("truth/cmb", row)[0]
+    base = "unrotated" if "unrotated" in q else best
+    maps |= {f"{case} − {base}": q[case] - q[base] for case in q if case != base}
+    for title, values in maps.items():
+        if np.isfinite(values[kept]).all():
+            limit = np.percentile(np.abs(values[kept]), 99.5) or 1.0
+            masked = np.where(kept, values, np.nan)
+            yield _Panel(title, masked, "Q (µK CMB)", Normalize(-limit, limit), "RdBu_r")
+
+
+def _shown(results: Results) -> tuple[str, int] | None:
+    """The best case that has a fit, and the place of its first among the finished simulations."""
+    chi2 = {case: results[f"separation/{case}/chi2"] for case in results.cases}
+    fitted = {case: np.isfinite(values).all(axis=1) for case, values in chi2.items()}
+    if not (cases := [case for case in fitted if fitted[case].any()]):
+        return None
+    best = best_case(cases)
+    return best, int(fitted[best].argmax())
+
+
+def _draw(figure: Figure, place: tuple[int, int, int], panel: _Panel) -> None:
+    axes, projection = figure.add_subplot(*place), hp.projector.MollweideProj(xsize=500)
+    pixel = partial(hp.vec2pix, hp.npix2nside(len(panel.values)))
+    image = np.ma.masked_invalid(projection.projmap(panel.values.astype(float), pixel))
+    axes.add_patch(Ellipse((0, 0), 4, 2, color="0.72", lw=0, zorder=0))
+    drawn = axes.imshow(
+        image, panel.colours, panel.norm, origin="lower", extent=(-2, 2, -1, 1), zorder=1
+    )
+    axes.set_title(panel.title, loc="center", size=10)
+    axes.set_axis_off()
+    if panel.unit:
+        bar = axes.inset_axes((0.15, -0.1, 0.7, 0.055))
+        colorbar = figure.colorbar(drawn, bar, orientation="horizontal", label=panel.unit)
+        if not isinstance(panel.norm, LogNorm):
+            colorbar.locator = MaxNLocator(3, symmetric=panel.norm.vmin != 0)
+        bar.tick_params(which="both", labelsize=8)

@@ -1,0 +1,1 @@
+"""The results file: its layout, its safe writing, and its figures of merit. No drawing."""

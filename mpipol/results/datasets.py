@@ -1,0 +1,110 @@
+"""Fits and plans as the datasets of a results file. Radians become arcminutes here."""
+
+from collections.abc import Mapping, Sequence
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpipol.angles.angle_fit import MAX_ITERATIONS, AngleFit
+from mpipol.cache import file_digest
+from mpipol.instrument.channels import Instrument
+from mpipol.results.store import Row
+from mpipol.separation.geometry import Plan
+from mpipol.separation.solution import Separation
+from mpipol.sky.seds import COMPONENTS
+from mpipol.units import ARCMIN
+from mpipol.version import __version__
+
+DIFFERENCES_ONLY = (
+    "joint has no prior, so it measures only the differences between the channels' angles. Their "
+    "noise-weighted mean is set to 0, and that common rotation stays in its maps."
+)
+BETA_IN_SHIFT = (
+    "The case unrotated keeps the birefringence β, and its B modes. Angles that are α + β remove "
+    "those too, which then shows as a negative shift in r."
+)
+_PACKAGES = ("numpy", "scipy", "ducc0", "healpy", "camb", "pysm3", "emcee", "h5py", "mpi4py")
+
+
+def about(
+    parameters: dict[str, Any], inputs: dict[str, Any], notes: Sequence[str]
+) -> dict[str, Any]:
+    """A file's attributes."""
+    versions = {"mpipol": __version__}
+    for package in _PACKAGES:
+        try:
+            versions[package] = version(package)
+        except PackageNotFoundError:
+            versions[package] = "not installed"
+    return {"parameters": parameters, "inputs": inputs, "versions": versions, "notes": list(notes)}
+
+
+def input_files(instrument: Instrument, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The name and digest of the instrument's files, and of the paths among `values`."""
+    files = {key: value for key, value in values.items() if isinstance(value, Path)}
+    files["instrument"] = instrument.sources[0]
+    files |= {f"instrument file {i}": path for i, path in enumerate(instrument.sources[1:], 1)}
+    return {key: {"name": path.name, "sha256": file_digest(path)} for key, path in files.items()}
+
+
+def channel_datasets(instrument: Instrument) -> dict[str, Any]:
+    columns = {"name": "name", "telescope": "telescope", "frequency": "frequency_ghz"}
+    columns |= {"fwhm": "fwhm_arcmin", "depth": "depth_uk_arcmin"}
+    columns |= {"requirement": "angle_sigma_arcmin"}
+    return {f"channels/{name}": instrument.column(field) for name, field in columns.items()}
+
+
+def plan_datasets(plan: Plan) -> dict[str, Any]:
+    values = {"cluster": plan.cluster, "label": plan.labels, "weight": plan.weight}
+    values["beam"] = plan.resolution.beam
+    return {f"separation/{name}": value for name, value in values.items()}
+
+
+def angle_row(name: str, fit: AngleFit, instrument: Instrument, birefringence: bool) -> Row:
+    """One analysis. Channels that it left out are NaN; its history ends by repeating itself."""
+    count = len(instrument)
+    used = np.flatnonzero(np.isin(instrument.names, fit.channels))
+    angle, covariance = np.full(count, np.nan), np.full((count, count), np.nan)
+    history = np.full((MAX_ITERATIONS + 1, count), np.nan)
+    angle[used], covariance[np.ix_(used, used)] = fit.angle, fit.covariance
+    history[:, used] = fit.history[np.minimum(np.arange(len(history)), len(fit.history) - 1)]
+    row = {
+        "estimate": angle / ARCMIN,
+        "covariance": covariance / ARCMIN**2,
+        "chi2": fit.chi2,
+        "dof": fit.dof,
+        "flags": int(fit.flags),
+        "iterations": len(fit.history) - 1,
+        "history": history / ARCMIN,
+        "includes_birefringence": fit.includes_birefringence,
+    }
+    if birefringence:
+        row["birefringence"] = fit.birefringence / ARCMIN
+        row["birefringence_sigma"] = fit.birefringence_sigma / ARCMIN
+    return {f"angles/{name}/{key}": value for key, value in row.items()}
+
+
+def separation_row(case: str, fit: Separation, foreground_maps: bool) -> Row:
+    row: Row = {"spectral": fit.indices, "spectral_sigma": fit.indices_sigma}
+    row |= {key: getattr(fit, key) for key in ("chi2", "dof", "flags", "noise", "cmb_noise_cl")}
+    kept = COMPONENTS if foreground_maps else COMPONENTS[:1]
+    row |= zip(kept, fit.maps.astype(np.float32), strict=False)
+    if fit.chains:
+        row["spectral_mean"] = np.array([chain.mean for chain in fit.chains])
+        row["autocorrelation"] = np.array([chain.autocorrelation for chain in fit.chains])
+        row["acceptance"] = np.array([chain.acceptance for chain in fit.chains])
+    if fit.indices_history is not None:
+        row["spectral_history"] = fit.indices_history
+    if case == "joint":
+        row["angle"] = fit.angle / ARCMIN
+        row["angle_sigma"] = np.sqrt(np.diag(fit.angle_covariance)) / ARCMIN
+        row["angle_covariance"] = fit.angle_covariance / ARCMIN**2
+        row["differences_only"] = fit.angles_are_differences
+        if fit.angle_chain:
+            row["angle_autocorrelation"] = fit.angle_chain.autocorrelation
+            row["angle_acceptance"] = fit.angle_chain.acceptance
+        if fit.angle_history is not None:
+            row["angle_history"] = fit.angle_history / ARCMIN
+    return {f"separation/{case}/{key}": value for key, value in row.items()}

@@ -1,0 +1,165 @@
+"""The tables of a results file, once for the terminal, the page and the CSV files."""
+
+import csv
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.files.text import escape
+from mpipol.results import merit
+from mpipol.results.store import Results
+from mpipol.sky.seds import INDEX_NAMES
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str  # of its CSV file
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+    def cells(self) -> list[list[str]]:
+        """The rows as text."""
+        return [[_text(cell) for cell in row] for row in self.rows]
+
+    def write_csv(self, path: Path) -> None:
+        """Numbers in full. Text is quoted, and never a formula to a spreadsheet."""
+        with path.open("w", newline="", encoding="utf-8-sig") as file:
+            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+            writer.writerows(map(escape, row) for row in (self.header, *self.rows))
+
+
+def main_analysis(results: Results) -> str:
+    """The analysis that de-rotates, or else the first `robust` one, or else the first."""
+    settings = results.parameters["angles"]
+    robust = [name for name in results.analyses if settings[name]["estimator"] == "robust"]
+    chosen = (results.parameters.get("separation") or {}).get("angles")
+    return chosen or [*robust, *results.analyses][0]
+
+
+def requirements(results: Results) -> Array:
+    """Each channel's, in arcmin; NaN where the channel table gives none."""
+    return np.where((need := results["channels/requirement"]) > 0, need, np.nan)
+
+
+def meets_requirement(fit: merit.Recovery, need: Array) -> Array:
+    """Where both the error bar and the rms of estimate − truth, if known, are within `need`."""
+    return np.fmax(fit.mean_sigma, merit.rms(fit.residual, 0)) <= need
+
+
+def precision_table(results: Results, analysis: str) -> Table:
+    """Each channel's precision and bias beside its requirement."""
+    fit, need = merit.angle_recovery(results, analysis), requirements(results)
+    columns = {"channel": results["channels/name"], "GHz": results["channels/frequency"]}
+    if "truth/angle" in results:
+        columns |= {"σ": fit.mean_sigma, "scatter": fit.scatter}
+        columns |= {"bias": fit.bias, "bias error": fit.bias_error}
+        columns |= {"rms error": merit.rms(fit.residual, 0)}
+    else:
+        columns |= {"angle": fit.estimate[0], "σ": fit.sigma[0]}
+    met = np.where(meets_requirement(fit, need), "yes", "no")
+    columns |= {"requirement": need, "met": np.where(np.isnan(need), "–", met)}
+    if "truth/angle" in results:
+        columns |= {"pull rms": merit.rms(fit.pulls, 0), "fits": fit.count}
+    rows = _rows(columns, results[f"angles/{analysis}/used"])
+    return Table(f"precision_{analysis}", f"Precision of {analysis}, in arcmin", [*columns], rows)
+
+
+def angle_table(results: Results, analysis: str) -> Table:
+    """True against recovered angles in the first finished simulation, then over all of them."""
+    fit, used = merit.angle_recovery(results, analysis), results[f"angles/{analysis}/used"]
+    columns = {"channel": results["channels/name"]}
+    title = f"Angles from {analysis}, in arcmin"
+    if "truth/angle" in results:
+        columns["true"] = fit.truth[0]
+        title += f": simulation {results['index'][0]}, then all {len(results.rows)}"
+    columns |= {"recovered": fit.estimate[0], "σ": fit.sigma[0]}
+    if "truth/angle" in results:
+        columns |= {"bias": fit.bias, "scatter": fit.scatter, "pull rms": merit.rms(fit.pulls, 0)}
+        columns["requirement"] = requirements(results)
+    if "joint" in results.cases and "truth/angle" not in results:
+        joint = merit.joint_recovery(results)
+        columns |= {"joint": joint.estimate[0], "joint σ": joint.sigma[0]}
+    return Table(f"angles_{analysis}", title, list(columns), _rows(columns, used))
+
+
+def analysis_table(results: Results) -> Table:
+    """One line for each way of measuring the angles."""
+    fits = {}
+    for name in results.analyses:
+        fits[name] = merit.angle_recovery(results, name)
+        if f"angles/{name}/birefringence" in results:
+            fits[f"{name}: β"] = merit.birefringence_recovery(results, name)
+    if "joint" in results.cases:
+        fits["joint separation"] = merit.joint_recovery(results)
+    rows = [
+        (name, fit.error, fit.pull_rms, fit.worst_bias, int(np.isfinite(fit.estimate).any(1).sum()))
+        for name, fit in fits.items()
+    ]
+    header = ["analysis", "error (arcmin)", "pull rms", "worst bias (σ)", "simulations"]
+    return Table("analyses", "Analyses: the error is the channels' geometric mean", header, rows)
+
+
+def index_table(results: Results) -> Table:
+    rows = []
+    for case in results.cases:
+        fit = merit.index_recovery(results, case)
+        chi2, dof = (results[f"separation/{case}/{key}"].sum(axis=1) for key in ("chi2", "dof"))
+        reduced = float(merit.mean(chi2 / np.where(dof > 0, dof, np.nan)))
+        columns = merit.mean(fit.estimate, 0), fit.mean_sigma, merit.rms(fit.pulls, 0)
+        rows += [(case, *row, reduced) for row in zip(INDEX_NAMES, *columns, strict=True)]
+    clusters = len(results["separation/label"])
+    title = f"Spectral indices (T_d in K): the mean over {clusters} cluster(s)"
+    return Table("indices", title, ["case", "index", "value", "σ", "pull rms", "χ²/dof"], rows)
+
+
+def bmode_table(results: Results) -> Table:
+    rows = []
+    for case in results.cases:
+        b = merit.bmode_summary(results, case)
+        against: tuple[float, ...] = (
+            b.shift,
+            b.shift_error,
+            100 * b.residual,
+            100 * b.low_residual,
+        )
+        against = (math.nan,) * 4 if case == "unrotated" else against
+        rows.append((case, b.r, b.r_sigma, b.r_upper, *against))
+    header = ["case", "r", "σ(r)", "95% limit", "shift in r", "±", "|ΔBB/BB| %", "at ℓ≤12 %"]
+    count = int(results["bmodes/done"].sum())
+    title = f"B modes of {count} simulation(s)" if "truth/angle" in results else "B modes"
+    if "unrotated" not in results.cases:
+        return Table("bmodes", title, header[:4], [row[:4] for row in rows])
+    return Table("bmodes", f"{title}, against unrotated", header, rows)
+
+
+def summary_tables(results: Results) -> list[Table]:
+    """Every table that a file has the data for."""
+    if not len(results.rows):
+        return []
+    tables = [angle_table(results, main_analysis(results))] if results.analyses else []
+    if "truth/angle" in results:
+        tables.append(analysis_table(results))
+    if results.cases:
+        tables.append(index_table(results))
+    if "bmodes/done" in results:
+        tables.append(bmode_table(results))
+    return tables
+
+
+def _rows(columns: dict[str, Array], used: Array) -> list[tuple[object, ...]]:
+    return list(zip(*(column[used].tolist() for column in columns.values()), strict=True))
+
+
+def _text(cell: object) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    if not math.isfinite(cell):
+        return "–"
+    if cell and abs(cell) < 0.01:
+        return f"{cell:.2e}" if abs(cell) < 0.001 else f"{cell:.4f}"
+    return f"{cell:.3f}" if abs(cell) < 10 else f"{cell:.2f}"

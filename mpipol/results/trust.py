@@ -1,0 +1,68 @@
+"""Whether error bars and biases are more than chance, given the number of simulations."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri, stdtrit
+
+from mpipol.arrays import Array, outer
+from mpipol.results.merit import Recovery, rms
+
+CHANCE = 0.0027  # of a false alarm in each test, as for 3σ
+LARGEST_ERROR = 0.1  # a pull rms known less well than this vouches for nothing
+
+
+@dataclass(frozen=True)
+class Trust:
+    """The pull rms of an analysis, against what right error bars would give."""
+
+    pull_rms: float
+    samples: float  # independent pulls: fewer than there are, as the channels are correlated
+    outliers: tuple[int, ...]  # channels whose own pull rms is beyond chance
+
+    @property
+    def error(self) -> float:
+        """The sampling error of the pull rms."""
+        return (2 * self.samples) ** -0.5
+
+    @property
+    def verdict(self) -> str:
+        if math.isnan(self.pull_rms):
+            return "not tested"
+        low, high = rms_range(self.samples, CHANCE)
+        if not low <= self.pull_rms <= high:
+            return "too small" if self.pull_rms > high else "too large"
+        if self.outliers:
+            return "wrong in some channels"
+        return "consistent" if self.error <= LARGEST_ERROR else "too few simulations"
+
+
+def judge(fit: Recovery, covariance: Array) -> Trust:
+    """Test the pulls, whose correlations ρ are those of `covariance` [simulation, N, N].
+
+    The sum of the squares of n pulls has the variance 2 Σρ², as has a scaled χ² of n² / Σρ²
+    degrees of freedom.
+    """
+    known = np.isfinite(fit.pulls)
+    if not known.any():
+        return Trust(math.nan, math.nan, ())
+    pairs = outer(known)
+    correlation = covariance[pairs] / outer(fit.sigma)[pairs]
+    low, high = rms_range(known.sum(axis=0), CHANCE / known.any(axis=0).sum())
+    each = rms(fit.pulls, 0)
+    outliers = np.flatnonzero((each < low) | (each > high))
+    return Trust(fit.pull_rms, known.sum() ** 2 / (correlation**2).sum(), tuple(outliers.tolist()))
+
+
+def rms_range(samples: Array | float, chance: float) -> tuple[Array, Array]:
+    """The range that the rms of so many unit Gaussians leaves with this chance."""
+    samples = np.where(samples > 0, samples, np.nan)
+    low, high = (np.sqrt(chdtri(samples, p) / samples) for p in (1 - chance / 2, chance / 2))
+    return low, high
+
+
+def biased_channels(fit: Recovery) -> Array:
+    """Where [channel] the mean error is beyond chance, by Student's t over all the channels."""
+    tests = max(1, int((fit.count > 1).sum()))
+    return np.abs(fit.bias) > stdtrit(fit.count - 1, 1 - CHANCE / tests / 2) * fit.bias_error

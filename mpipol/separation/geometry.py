@@ -1,0 +1,136 @@
+"""The pixels, resolution and noise that a separation works with."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.errors import InputError
+from mpipol.instrument.channels import Instrument
+from mpipol.separation.clusters import cluster_map
+from mpipol.sphere import masks
+from mpipol.sphere.harmonics import gaussian_beam, mode_count, nside_of, per_mode, smooth, to_maps
+from mpipol.units import ARCMIN
+
+COMPONENT_COUNT = 3
+_PAPER_FWHM_NSIDE = 132 * 64 * ARCMIN
+_MOST_SHARPENING = 1.3  # room for a pixel window, but not for amplifying the noise
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """The common resolution: a Gaussian beam of `fwhm` radians, cut at ℓ = 2 `nside`."""
+
+    nside: int
+    fwhm: float
+
+    @classmethod
+    def default(cls, nside: int, instrument: Instrument) -> "Resolution":
+        """The paper's 132′ at nside 64, scaled with the pixels; or the widest beam."""
+        widest = instrument.column("fwhm_arcmin").max() * ARCMIN
+        return cls(nside, max(_PAPER_FWHM_NSIDE / nside, widest))
+
+    @property
+    def lmax(self) -> int:
+        return 2 * self.nside
+
+    @property
+    def beam(self) -> Array:
+        return gaussian_beam(self.fwhm, self.lmax)
+
+    def transfer(self, beams: Array, instrument: Instrument) -> Array:
+        """What takes each channel from its own `beams` [ℓ, channel] to this one."""
+        beams = beams[: self.lmax + 1].copy()
+        beams[:2] = 1
+        for name, beam in zip(instrument.names, beams.T, strict=True):
+            if np.any(self.beam > _MOST_SHARPENING * beam):
+                raise InputError(
+                    f"the separation's beam of {self.fwhm / ARCMIN:.4g}′ is sharper than that of "
+                    f"channel {name}. Widen it."
+                )
+        return self.beam[:, None] / beams
+
+    def downgrade(self, modes: Array, transfer: Array) -> Array:
+        """Maps [..., 2, pixel] of `modes` [..., 2, mode] times `transfer` [..., ℓ]."""
+        low = modes[..., : mode_count(self.lmax)] * per_mode(transfer)[..., None, :]
+        return to_maps(low, self.nside)
+
+    def edge_taper(self, observed: Array | None) -> Array | None:
+        """What maps with unobserved pixels are multiplied by, so that their edges do not ring."""
+        return None if observed is None else masks.apodize(observed.astype(np.float32), self.fwhm)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Everything about a separation that does not depend on the maps."""
+
+    instrument: Instrument
+    resolution: Resolution
+    transfer: Array  # [ℓ, channel]: from each channel's beam to the common one
+    cluster: Array  # [pixel]: −1 where masked
+    labels: Array  # [cluster]: as the user's map has them
+    weight: Array  # [pixel]: inverse noise variance, over that at the stated depths
+    taper: Array | None  # at the maps' own nside: what they are multiplied by first
+
+    def downgrade(self, modes: Array) -> Array:
+        """The channels' modes [channel, 2, mode] as maps of the common resolution."""
+        return self.resolution.downgrade(modes, self.transfer.T)
+
+    @cached_property
+    def members(self) -> list[Array]:
+        """The pixels of each cluster."""
+        order = np.argsort(self.cluster, kind="stable")
+        starts = np.searchsorted(self.cluster[order], np.arange(len(self.labels)))
+        return np.split(order, starts)[1:]
+
+    @cached_property
+    def pixel_count(self) -> Array:
+        return np.array([len(pixels) for pixels in self.members])
+
+    @property
+    def white_sigma(self) -> Array:
+        """The rms [channel] that the noise would have in a pixel without smoothing."""
+        return np.sqrt(self.instrument.noise_cl * len(self.cluster) / (4 * math.pi))
+
+    def noise_share(self, exponent: int = 2) -> Array:
+        """The part [channel] of that variance which is left after smoothing."""
+        modes = 2 * np.arange(2, self.resolution.lmax + 1) + 1
+        return modes @ self.transfer[2:] ** exponent / len(self.cluster)
+
+
+def check_instrument(instrument: Instrument) -> None:
+    instrument.require("depth_uk_arcmin", "component separation weights the channels by it")
+    if instrument.distinct_frequencies < COMPONENT_COUNT:
+        raise InputError(
+            f"separating CMB, synchrotron and dust takes {COMPONENT_COUNT} frequencies or more, "
+            f"and there are {instrument.distinct_frequencies}."
+        )
+
+
+def make_plan(
+    instrument: Instrument,
+    resolution: Resolution,
+    beams: Array,
+    mask: Array,
+    clusters: int | Array = 1,
+    *,
+    hits: Array | None = None,
+    taper: Array | None = None,
+) -> Plan:
+    """Pixels count where `mask` is above ½, and not within a beam of where `taper` falls."""
+    nside = resolution.nside
+    kept = masks.regrid(mask, nside) > 0.5
+    if taper is not None:
+        whole = masks.regrid(taper > 0.999, nside) == 1
+        kept &= masks.distance_inside(whole, resolution.fwhm) >= resolution.fwhm
+    weight = np.ones(len(kept))
+    if hits is not None:
+        # A pixel's variance is the unsmoothed one's mean under the squared beam.
+        variance = np.divide(1, hits, out=np.zeros_like(hits), where=hits > 0)
+        variance = masks.regrid(variance, min(nside_of(hits), 4 * nside))
+        weight = 1 / np.maximum(smooth(variance, resolution.fwhm / 2**0.5, nside), 1 / hits.max())
+    cluster, labels = cluster_map(kept, clusters)
+    transfer = resolution.transfer(beams, instrument)
+    return Plan(instrument, resolution, transfer, cluster, labels, weight * (cluster >= 0), taper)

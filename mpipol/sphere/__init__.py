@@ -1,0 +1,1 @@
+"""Fields on the sphere: harmonics, masks and spectra. Nothing here knows of cosmology."""

@@ -1,0 +1,115 @@
+"""Masks, their apodization, and hit maps. All are RING maps [pixel]."""
+
+import numpy as np
+import scipy
+
+from mpipol import defaults
+from mpipol.arrays import Array
+from mpipol.errors import InputError
+from mpipol.sphere import lazy_healpy as hp
+from mpipol.sphere.harmonics import nside_of, smooth
+from mpipol.units import DEGREE
+
+APODIZATION = defaults.APODIZATION_DEG * DEGREE
+# The noise of a pixel with fewer hits than this, against the mean, would swamp its neighbours.
+_FEWEST_HITS = 0.02
+_FINEST_TAPER_NSIDE = 512
+_CLEANEST_FWHM = 10 * DEGREE
+MISSING = 1e18  # UNSEEN is beyond this, even after a change of units
+_MOST_RINGING = 0.05  # the negative part of a smoothed mask, over its positive part
+SPHERE = "of 12 nside² pixels, with nside a power of 2"
+
+
+def scalar_map(values: Array, what: str) -> Array:
+    """A mask or hit map, with 0 for what is missing."""
+    values = np.ma.filled(np.ma.array(values, np.float32), 0)
+    if values.ndim != 1 or not is_sphere(len(values)):
+        raise InputError(f"the {what} must be one map {SPHERE}, not shape {values.shape}.")
+    values = np.where(np.abs(values) < MISSING, values, 0)
+    if not (values > 0).any():
+        raise InputError(f"the {what} has no pixel above 0.")
+    if -values[values < 0].sum() > _MOST_RINGING * values[values > 0].sum():
+        raise InputError(f"the {what} has many negative pixels: is it a map of the sky?")
+    return values.clip(0)
+
+
+def is_sphere(pixels: int) -> bool:
+    return bool(hp.isnpixok(pixels) and hp.isnsideok(hp.npix2nside(pixels), nest=True))
+
+
+def regrid(mask: Array, nside: int) -> Array:
+    """A mask or hit map at another nside. Unlike sky signal, these are averaged or repeated."""
+    mask = np.asarray(mask, np.float32)
+    return mask if nside_of(mask) == nside else hp.ud_grade(mask, nside)
+
+
+def interpolate(weight: Array, nside: int) -> Array:
+    """A smooth weight map at the pixel centres of another nside."""
+    if nside_of(weight) == nside:
+        return weight
+    blocks = np.split(np.arange(12 * nside**2), 12 * max(1, nside // 256) ** 2)
+    values = [hp.get_interp_val(weight, *hp.pix2ang(nside, block)) for block in blocks]
+    return np.concatenate(values, dtype=np.float32)
+
+
+def distance_inside(kept: Array, reach: float) -> Array:
+    """Each pixel's distance to the nearest cut pixel, in radians, capped at `reach`."""
+    nside = nside_of(kept)
+    distance = np.where(kept, reach, 0.0)
+    cut = np.flatnonzero(~kept)
+    rim = cut[kept[hp.get_all_neighbours(nside, cut)].any(axis=0)] if len(cut) else cut
+    if len(rim):
+        tree = scipy.spatial.KDTree(np.transpose(hp.pix2vec(nside, rim)))
+        inside = np.transpose(hp.pix2vec(nside, np.flatnonzero(kept)))
+        distance[kept] = np.minimum(tree.query(inside, distance_upper_bound=reach)[0], reach)
+    return distance
+
+
+def apodize(mask: Array, width: float) -> Array:
+    """`mask` times a cosine taper that rises from its zeros over `width` radians."""
+    if width == 0:
+        return mask
+    nside = nside_of(mask)
+    kept = regrid(mask > 0, min(nside, _FINEST_TAPER_NSIDE)) == 1
+    taper = 0.5 - 0.5 * np.cos(np.pi * distance_inside(kept, width) / width)
+    return mask * interpolate(taper.astype(np.float32), nside)
+
+
+def relative_hits(hits: Array, nside: int) -> Array:
+    """Hits over their mean where there are any; 0 where the sky counts as unobserved."""
+    hits = regrid(hits, nside)
+    hits = hits / hits[hits > 0].mean()
+    return np.where(hits >= _FEWEST_HITS, hits, 0).astype(np.float32)
+
+
+def analysis_weight(mask: Array, hits: Array | None, apodization: float) -> Array:
+    """The weight of each pixel in the spectra: the apodized mask, times √hits."""
+    if hits is None:
+        weight = apodize(mask, apodization)
+    else:
+        weight = apodize(mask * (hits > 0), apodization) * np.sqrt(hits)
+    if not weight.any():
+        raise InputError("the mask, the hit map and the maps' missing pixels leave no sky.")
+    return weight.astype(np.float32)
+
+
+def cleanest(foregrounds: Array, fraction: float, *, within: Array | None = None) -> Array:
+    """The `fraction` of the sky, or of its part `within`, where maps [map, 2, pixel] are faintest.
+
+    Each map's polarized intensity is smoothed by 10° and set against its own median. Where there
+    are no foregrounds, the cut is in latitude.
+    """
+    if not 0 < fraction <= 1:
+        raise InputError(f"a mask's sky fraction must be above 0 and at most 1, not {fraction}.")
+    nside = nside_of(foregrounds)
+    seen = np.ones(12 * nside**2, bool) if within is None else regrid(within, nside) > 0.999
+    pixels = np.flatnonzero(seen)
+    brightness = -np.abs(hp.pix2vec(nside, pixels)[2])
+    if foregrounds.any() and len(pixels):
+        share = smooth(seen, _CLEANEST_FWHM, nside)[pixels]
+        intensities = np.hypot(foregrounds[:, 0], foregrounds[:, 1]) * seen
+        levels = [smooth(each, _CLEANEST_FWHM, nside)[pixels] / share for each in intensities]
+        brightness = sum(level / np.median(level) for level in levels)
+    mask = np.zeros(len(seen), np.float32)
+    mask[pixels[np.argsort(brightness, kind="stable")[: round(fraction * len(pixels))]]] = 1
+    return mask
