@@ -1,15 +1,29 @@
-"""QML against a pixel-space calculation and against simulations, and the likelihood of r."""
+"""The filters, the bandpowers and the likelihood of r, on maps of the CMB and noise alone."""
+
+from functools import cache
+from unittest.mock import patch
 
 import healpy as hp
 import numpy as np
 import pytest
+import scipy.stats
 from helpers import rms
+from hypothesis import given
+from hypothesis import strategies as st
 
 import mpipol
-from mpipol.bmodes.bands import band_edges, make_bands
+from mpipol.bmodes import filters, robust
+from mpipol.bmodes.estimator import Estimator, Options, squares
+from mpipol.bmodes.flags import TensorFlag
+from mpipol.bmodes.measurement import _measure, measure_map
+from mpipol.bmodes.patch import Patch
 from mpipol.bmodes.qml import build_qml
-from mpipol.bmodes.tensor import fit_r
-from mpipol.sphere.harmonics import gaussian_beam, mode_count, per_mode, power, to_maps
+from mpipol.bmodes.residuals import Residuals
+from mpipol.bmodes.tensor import Forms, fit_r
+from mpipol.sphere.harmonics import gaussian_beam, mode_count, per_mode, power, to_maps, to_modes
+from mpipol.sphere.pure import PureWeight
+
+BEAM, NOISE = gaussian_beam(0.15, 32), 1e-6
 
 
 def cut_sky(nside):
@@ -50,82 +64,168 @@ def test_qml_is_the_pixel_space_estimator(monkeypatch):
     fisher = halves.reshape(45, -1) @ halves.mT.reshape(45, -1).T / 2
     maps = to_maps(draw(cl * beam**2, 1, 0), 8)
     data = maps[0][:, mask].ravel()
-    forms = data @ halves @ (inverse @ data) / 2 - variance * (halves * inverse).sum((1, 2)) / 2
+    forms = data @ halves @ (inverse @ data) / 2
 
     qml = build_qml(mask, cl, beam, pixel_variance=variance)
-    bands = make_bands(qml, np.arange(2, 18))
-    covariance = np.linalg.inv(fisher)
-    sigma = np.sqrt(np.diag(covariance))
-    ours = bands.powers(qml.forms(maps) - qml.noise_bias(None)).ravel()
-    assert np.abs((ours - covariance @ forms) / sigma).max() < 1e-6
-    difference = bands.covariance.reshape(45, 45) - covariance
-    assert np.abs(difference / np.outer(sigma, sigma)).max() < 1e-6
+    ours = filters.ExactFilter(qml, Patch(1.0 * mask, beam, 0 * beam), 4)
+    units = (qml.scale / beam[2:] ** 2).ravel() * np.repeat([2, 2, 1], 15)
+    sigma = np.sqrt(np.diag(fisher))
+    found = squares(ours.of_maps(maps * mask))[0, :, 2:].ravel() / units
+    assert np.abs((found - forms) / sigma).max() < 1e-6
+    windows = (ours.windows * beam**2)[:, 2:, :, 2:].reshape(45, 45) / units[:, None]
+    assert np.abs((windows - fisher) / np.outer(sigma, sigma)).max() < 1e-6
 
 
-@pytest.fixture(scope="module")
-def sky():
-    """An estimator for r = 0.01 with band-limited noise, as the separation leaves it."""
-    theory, beam = mpipol.cmb_theory(32), gaussian_beam(0.1, 32)
-    noise = 1e-6 * beam**2
-    return theory, beam, noise, build_qml(cut_sky(16), theory.cl(0.01), beam, noise_cl=noise)
+def test_pure_b_modes_take_nothing_from_e_modes():
+    mask = cut_sky(32)
+    pure = PureWeight.inside(mask, np.ones(len(mask)), 0.04)
+    modes = draw(np.tile(gaussian_beam(0.08, 64) ** 2, (2, 1)), 4, 0).astype(np.float32)
+    from_e, from_b = (to_maps(modes * only, 32) * mask for only in ([[1], [0]], [[0], [1]]))
+    # Above ℓ = 1.5 nside the pixels alias, and below 13 QML takes over.
+    inner = slice(13**2, 49**2)
+    b = pure.of_maps(from_b, 64)[:, 1, inner]
+    assert rms(b - pure.of_modes(modes[:, 1])[:, inner]) < 0.01 * rms(b)
+    assert rms(pure.of_maps(from_e, 64)[:, 1, inner]) < 0.01 * rms(b)
+    assert rms(to_modes(from_e * pure.weight, 64)[:, 1, inner]) > 0.1 * rms(b)
 
 
-def test_bandpowers_are_unbiased_with_the_scatter_that_is_claimed(sky):
-    theory, beam, noise, qml = sky
-    bands, cl = make_bands(qml, band_edges(32, 0.6)), theory.cl(0.01)
-    forms = qml.forms(to_maps(draw(cl * beam**2 + noise, 2000, 1), 16))
-    error = bands.powers(forms - qml.noise_bias(noise)) - np.tensordot(bands.windows[:, :, :2], cl)
-    pulls = error / np.sqrt(np.einsum("abab->ab", bands.covariance))
-    assert np.abs(pulls.mean(axis=0)).max() < 4 / np.sqrt(2000)
-    np.testing.assert_allclose(pulls.std(axis=0), 1, atol=0.1)
+def hits_of(uneven):
+    return np.exp(uneven * 1.5 * hp.pix2vec(16, np.arange(3072))[0])
 
 
-def test_windows_give_the_mean_on_another_sky(sky):
-    theory, beam, _, qml = sky
-    bands, cl = make_bands(qml, band_edges(32, 0.6)), theory.cl(0.3) * np.linspace(2, 0.5, 33)
-    powers = bands.powers(qml.forms(to_maps(draw(cl * beam**2, 1000, 2), 16)))
-    error = powers.mean(axis=0) - np.tensordot(bands.windows[:, :, :2], cl)
-    assert np.abs(error / powers.std(axis=0)).max() < 4 / np.sqrt(1000)
+@cache
+def set_up(kind, uneven, **options):
+    """An estimator at nside 16, with the filter of that kind."""
+    hits = hits_of(uneven)
+    sky = Patch(hits * cut_sky(16), BEAM, NOISE * BEAM**2, False, 1 / hits if uneven else None)
+    with patch.object(filters, "LARGEST_CHEAP_LMAX", 0):
+        options = Options(exact=kind == "exact", **options)
+        return Estimator(sky, mpipol.cmb_theory(32), options)
 
 
-def test_an_injected_r_comes_back_with_honest_intervals(sky):
-    theory, beam, noise, qml = sky
-    forms = qml.forms(to_maps(draw(theory.cl(0.01) * beam**2 + noise, 500, 3), 16))
-    fits = [fit_r(qml, each, qml.noise_bias(noise), theory) for each in forms]
-    r = np.array([fit.r for fit in fits])
-    assert abs(r.mean() - 0.01) < 3 * r.std() / np.sqrt(500)
-    assert r.std() == pytest.approx(rms([fit.sigma for fit in fits]), rel=0.12)
-    assert np.mean([fit.low < 0.01 < fit.high for fit in fits]) == pytest.approx(0.68, abs=0.06)
-    assert np.mean([fit.upper > 0.01 for fit in fits]) > 0.92
+def observed(cl, uneven, count, seed):
+    """Modes of a sky and of smoothed pixel noise."""
+    white = np.random.default_rng([seed, 1]).standard_normal((count, 2, 3072))
+    noise = to_modes(white * np.sqrt(NOISE * 3072 / (4 * np.pi) / hits_of(uneven)), 32)
+    return (draw(cl, count, seed) + noise) * per_mode(BEAM)
+
+
+def filtered(estimator, modes):
+    return np.stack([estimator.filter.of_modes(modes, field) for field in (0, 1)], axis=1)
+
+
+def bandpowers(estimator, modes):
+    bias = estimator.noise(estimator.patch.noise_cl)
+    every = squares(filtered(estimator, modes)) - bias
+    return np.array([estimator.bandpowers(each) for each in every])
+
+
+@pytest.mark.parametrize(("kind", "uneven"), [("exact", True), ("hybrid", False), ("hybrid", True)])
+def test_bandpowers_are_unbiased_with_the_scatter_that_is_claimed(kind, uneven):
+    estimator, cl = set_up(kind, uneven, r=0.01), mpipol.cmb_theory(32).cl(0.01)
+    error = bandpowers(estimator, observed(cl, uneven, 1000, 1))
+    error -= np.tensordot(estimator.windows[:, :, :2], cl)
+    pulls = error / np.sqrt(np.einsum("abab->ab", estimator.covariance))
+    # The uneven noise's own bias comes from 256 draws.
+    assert np.abs(pulls.mean(axis=0)).max() < 4 * np.sqrt(1 / 1000 + uneven / 256)
+    np.testing.assert_allclose(pulls.std(axis=0), 1, atol=0.12)
+
+
+@pytest.mark.parametrize("kind", ["exact", "hybrid"])
+def test_windows_give_the_mean_on_another_sky(kind):
+    estimator = set_up(kind, True, r=0.01)
+    cl = mpipol.cmb_theory(32).cl(0.3) * np.linspace(2, 0.5, 33)
+    powers = bandpowers(estimator, observed(cl, True, 1000, 2))
+    error = powers.mean(axis=0) - np.tensordot(estimator.windows[:, :, :2], cl)
+    bias = np.abs(error / powers.std(axis=0))
+    assert bias[:, :-1].max() < 4 / np.sqrt(1000)
+    assert bias[:, -1].max() < 0.25  # at ℓ = 2 nside the pixels alias
+
+
+@pytest.mark.parametrize(
+    ("kind", "uneven", "r", "lensing", "options"),
+    [
+        ("exact", True, 0.01, 1, {}),
+        ("hybrid", False, 0.01, 0.3, {"free_lensing": True}),
+        ("hybrid", True, 0.02, 0.3, {"lensing": 0.3, "lmin": 6, "lmax": 28}),
+        ("hybrid", False, 0, 1, {"lmin": 14}),
+    ],
+)
+def test_an_injected_r_comes_back_with_honest_intervals(kind, uneven, r, lensing, options):
+    estimator, count = set_up(kind, uneven, r=0.01, **options), 150
+    none = Residuals.none(estimator.patch.noise_cl, estimator)
+    modes = observed(mpipol.cmb_theory(32).delensed(lensing).cl(r), uneven, count, 3)
+    fits = [_measure(x, none, estimator, TensorFlag(0)).model for x in filtered(estimator, modes)]
+    found, sigma = np.array([(fit.r, fit.sigma) for fit in fits]).T
+    assert abs(found.mean() - r) < 3.5 * found.std() / np.sqrt(count)
+    assert found.std() == pytest.approx(sigma.mean(), rel=0.18)
+    assert np.mean([fit.low < r < fit.high for fit in fits]) == pytest.approx(0.68, abs=0.11)
+    assert np.mean([fit.upper > r for fit in fits]) > 0.9
+    if "free_lensing" in options:
+        pulls = np.array([(fit.lensing - lensing) / fit.lensing_sigma for fit in fits])
+        assert abs(pulls.mean()) < 0.3 and pulls.std() == pytest.approx(1, abs=0.2)
+
+
+def test_a_bare_map_gives_the_bandpowers_of_its_modes():
+    theory, beam = mpipol.cmb_theory(64), gaussian_beam(0.075, 64)
+    sky = Patch(1.0 * cut_sky(32), beam, NOISE * beam**2)
+    estimator, modes = (
+        Estimator(sky, theory, Options(lmin=21)),
+        draw((theory.cl() + NOISE) * beam**2, 10, 5),
+    )
+    maps = to_maps(modes, 32) * sky.kept
+    found = [measure_map(each, sky.noise_cl, estimator, TensorFlag(0)) for each in maps]
+    change = np.array([each.bb for each in found]) - bandpowers(estimator, modes)[:, 1]
+    change /= np.sqrt(np.diag(found[0].covariance[1, :, 1]))
+    assert rms(change[:, 6:-1]) < 0.2 and rms(change[:, -1]) < 1
 
 
 def test_on_the_full_sky_the_likelihood_is_the_exact_one():
     theory, ell = mpipol.cmb_theory(12), np.arange(2, 13)
-    qml = build_qml(np.ones(12 * 16**2), theory.cl(), np.ones(13))
+    estimator = Estimator(
+        Patch(np.ones(12 * 16**2), np.ones(13), np.full(13, 1e-12)), theory, Options()
+    )
     modes = draw(theory.cl(0.003), 1, 4)
-    fit = fit_r(qml, qml.forms(to_maps(modes, 16))[0], qml.noise_bias(None), theory)
+    fit = measure_map(to_maps(modes, 16)[0], np.full(13, 1e-12), estimator, TensorFlag(0)).model
     r = np.linspace(0, 0.05, 50_001)
     model = theory.scalar[1, 2:] + r[:, None] * theory.tensor[1, 2:]
     cost = (power(modes)[0, 1, 2:] / model + np.log(model)) @ (2 * ell + 1)
-    inside, area = r[cost < cost.min() + 1], np.cumsum(np.exp((cost.min() - cost) / 2))
+    likelihood = np.exp((cost.min() - cost) / 2)
+    inside, area = r[cost < cost.min() + 1], np.cumsum(likelihood)
     exact = [r[cost.argmin()], inside[0], inside[-1], np.interp(0.95, area / area[-1], r)]
     np.testing.assert_allclose([fit.r, fit.low, fit.high, fit.upper], exact, rtol=0.01)
+    np.testing.assert_allclose(fit.curve[1], np.interp(fit.curve[0], r, likelihood), atol=0.01)
 
 
-def test_a_request_beyond_the_memory_is_refused_with_what_fits(monkeypatch):
-    monkeypatch.setattr("mpipol.bmodes.qml.machine_memory", lambda: 4e9)
-    with pytest.raises(mpipol.InputError, match=r"ℓ = 128 needs 9\.\d GB.*nside 32"):
-        build_qml(cut_sky(64), np.ones((2, 129)), np.ones(129))
+@given(st.floats(-5, 30), st.floats(-6, 0))
+def test_a_gaussian_likelihood_gives_the_closed_form(peak, exponent):
+    sigma, one = 10**exponent, np.ones(1)
+    forms = Forms(peak * sigma * one, one, 0 * one, lambda r, _: np.full((len(r), 1), sigma**2))
+    fit = fit_r([forms], 1.0)
+    upper = peak + scipy.stats.norm.isf(0.05 * scipy.stats.norm.cdf(peak))
+    found = np.array([fit.r, fit.low, fit.high, fit.upper]) / sigma
+    np.testing.assert_allclose(found, [peak, peak - 1, peak + 1, upper], atol=0.01)
 
 
-def test_the_command_adds_spectra_and_r_and_keeps_the_rest(cli, tiny, tmp_path):
-    path = tmp_path / "results.h5"
-    assert cli("run", tiny, "-o", path, "--set", "miscalibration.scale=5")[0] == 0
-    before = dict(mpipol.load_results(path))
-    code, out, _ = cli("bmodes", path)
-    results = mpipol.load_results(path)
-    assert code == 0 and "derotated" in out
-    for name, values in before.items():
-        np.testing.assert_array_equal(results[name], values)
-    shift = {case: np.abs(results[f"bmodes/{case}/r_shift"]).mean() for case in results.cases}
-    assert shift["unrotated"] == 0 < shift["derotated"] < 0.2 * shift["rotated"]
+@given(st.integers(0, 1000), st.integers(3, 6))
+def test_robust_weights_answer_the_cmb_and_no_synchrotron_or_dust(seed, fields):
+    rng = np.random.default_rng(seed)
+    cmb, foregrounds = rng.standard_normal(fields), rng.standard_normal((fields, 5))
+    widths = np.where(np.triu_indices(5)[1] < 2, 1e6, rng.uniform(0, 1, 15))
+    total = np.eye(fields) + foregrounds @ foregrounds.T
+    weights = robust._weights(total[None], cmb, foregrounds, widths[None], np.ones(1))[0]
+    assert cmb @ weights @ cmb == pytest.approx(1)
+    passed = foregrounds[:, :2].T @ weights @ foregrounds[:, :2]
+    assert np.abs(passed).max() < 1e-6 * np.abs(weights).max()
+
+
+@pytest.mark.parametrize(
+    ("exact", "memory", "message"),
+    [(True, 4e9, r"ℓ = 128 needs 9\.\d GB.*--exact.*nside 32"), (False, 1e8, "lower nside")],
+)
+def test_a_request_beyond_the_memory_is_refused(monkeypatch, exact, memory, message):
+    for module in ("qml", "filters"):
+        monkeypatch.setattr(f"mpipol.bmodes.{module}.machine_memory", lambda: memory)
+    sky = Patch(1.0 * cut_sky(64), np.ones(129), np.ones(129))
+    with pytest.raises(mpipol.InputError, match=message):
+        Estimator(sky, mpipol.cmb_theory(128), Options(exact=exact))

@@ -1,4 +1,4 @@
-"""Results format 1. data/format1.h5 was written by its first release, and is never replaced."""
+"""The results formats. Each data/formatN.h5 was written by its release, and is never replaced."""
 
 import re
 import shutil
@@ -14,10 +14,11 @@ from mpipol.results.layout import DATASETS, FORMAT_VERSION, describe
 FORMAT_1 = ROOT / "tests" / "data" / "format1.h5"
 
 
-def test_a_format_1_file_opens_whole():
-    stored = datasets(FORMAT_1)
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_file_of_each_format_opens_whole(version):
+    stored = datasets(path := FORMAT_1.with_stem(f"format{version}"))
     done = stored["done"]
-    with mpipol.load_results(FORMAT_1) as results:
+    with mpipol.load_results(path) as results:
         assert set(results) == set(stored) and results.parameters["simulations"] == 2
         assert results["channels/name"].tolist() == ["a", "b", "c", "d"]
         for name, values in stored.items():
@@ -33,8 +34,8 @@ def test_plain_h5py_may_have_it_open_too():
         np.testing.assert_array_equal(file["truth/angle"], results["truth/angle"])
 
 
-def test_that_file_has_every_kind_of_dataset():
-    names = list(datasets(FORMAT_1))
+def test_the_newest_has_every_kind_of_dataset():
+    names = list(datasets(FORMAT_1.with_stem(f"format{FORMAT_VERSION}")))
     assert not [
         key for key in DATASETS if not any(re.fullmatch(key.replace("*", ".+"), n) for n in names)
     ]

@@ -179,7 +179,7 @@ def test_the_opening_gives_the_shift_in_r(separated, tmp_path):
         file["bmodes/rotated/r_shift"][:] = [0.03, 0.05, np.nan]
         file["bmodes/rotated/r"][2] = np.nan
     with load_results(path) as results:
-        finding = findings(Source("", results).runs[0])[2]
+        finding = findings(Source("", results).runs[0])[3]
     headline, detail = (" ".join(text.split()) for text in (finding.headline, finding.detail))
     assert headline == "By (−2.0 ± 0.4) × 10⁻⁵, with the angles de-rotated"
     assert "left in: (4.0 ± 1.0) × 10⁻² (2 of 3 simulations)" in detail
@@ -244,10 +244,11 @@ def test_the_estimators_are_compared_on_each_sky(folder, three):
 
 def test_b_modes_and_the_joint_fit_are_drawn(separated):
     figures, data = plots(sections.separation_plots, separated), datasets(separated)
-    assert list(figures) == ["bb", "r", "joint_alternating"]
+    assert list(figures) == ["bb", "r", "likelihood", "joint_alternating"]
     top, bottom = figures["bb"].axes
     bb = {each.get_label(): each.lines[0].get_ydata().astype(float) for each in top.containers}
-    assert list(bb) == ["unrotated", "rotated", "derotated", "joint"]
+    assert list(bb) == ["unrotated", "derotated", "joint", "derotated, foregrounds free"]
+    assert data["bmodes/rotated/r_flags"].all()
     np.testing.assert_allclose(bb["joint"], data["bmodes/joint/bb"].mean(axis=0))
     change = np.abs(data["bmodes/rotated/bb"] / data["bmodes/unrotated/bb"] - 1)
     np.testing.assert_allclose(bottom.lines[0].get_ydata(), 100 * np.median(change, axis=0))

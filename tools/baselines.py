@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import ducc0
 import healpy as hp
 import numpy as np
-from scipy.linalg import lapack
 
 from mpipol.separation.likelihood import PRIOR_PRECISION, prior_cost
 from mpipol.sky import seds
@@ -51,16 +50,6 @@ def ducc_channel(nside, lmax):
         ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=2, **rings)
 
     return seconds(lambda: [bare() for _ in range(11)], 2) / 11
-
-
-def inversion(size):
-    """Seconds to invert a positive matrix with LAPACK, scaled as size³ from 8,000 rows."""
-    matrix = np.asfortranarray(np.eye(8000) + 1e-3)
-
-    def invert():
-        lapack.dpotri(lapack.dpotrf(matrix, overwrite_a=True)[0], overwrite_c=True)
-
-    return seconds(invert) * (size / 8000) ** 3
 
 
 class PixelLikelihood:

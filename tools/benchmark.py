@@ -1,11 +1,10 @@
 """Speed and memory, each against a baseline from the same run. Use an otherwise idle machine.
 
-Everything runs on one thread for each rank, `qml` aside.
+Everything runs on one thread for each rank, `bmodes` aside.
 """
 
 import argparse
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -190,25 +189,38 @@ def start_up(_):
     yield Figure("check over the libraries", check / libraries)
 
 
-def qml(args):
-    """`mpipol bmodes` on the study's separation (nside 64, ℓ ≤ 128), on all the cores."""
+def bmodes(args):
+    """`mpipol bmodes` against --exact at nside 64, on all the cores; 100 maps, an empty cache."""
+    path, cache = Path(SCRATCH.name, "bmodes.h5"), Path(SCRATCH.name, "cache")
     env = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
-    with threadpool_limits(os.cpu_count()):
-        algebra = baselines.inversion(2 * (129**2 - 4))
-    path = args.study / "separation.h5"
-    _, memory, output = measured(BIN / "mpipol", "bmodes", "--force", path, env=env)
-    set_up_time, each = map(float, re.search(r"took (\d+) s.* maps ([\d.]+) s", output).groups())
-    yield Figure("set-up, minutes", set_up_time / 60, high=20)
-    yield Figure("set-up over LAPACK's inversion alone", set_up_time / algebra)
-    yield Figure("each map, s", each, high=5)
-    yield Figure("peak, GB", memory, high=12)
+    env["MPIPOL_CACHE"] = str(cache)
+    settings = [
+        "simulations=50",
+        "observation.level=harmonic",
+        "separation.cases=unrotated,derotated",
+    ]
+    settings += ["observation.nside=128", "angles.robust.lmax=256", f"separation.mask={args.mask}"]
+    measured(BIN / "mpipol", "run", PAPER, "-o", path, *(f"--set={s}" for s in settings), env=env)
+    found = {}
+    for name, option in (("first", "--force"), ("again", "--force"), ("exact", "--exact")):
+        wall, memory, _ = measured(BIN / "mpipol", "bmodes", path, option, env=env)
+        with mpipol.load_results(path) as results:
+            sigmas = [results[f"bmodes/derotated/{r}_sigma"].mean() for r in ("r", "r_robust")]
+        found[name] = wall, *sigmas
+        yield Figure(f"{name}: s", wall)
+        yield Figure(f"{name}: peak, GB", memory, high=np.inf if name == "exact" else 2)
+        yield Figure(f"{name}: σ(r)", sigmas[0])
+    ratios = np.divide(found["first"], found["exact"])
+    yield Figure("time of exact over first", 1 / ratios[0], 15)
+    yield Figure("σ(r) over that of exact", ratios[1], high=1.1)
+    yield Figure("σ(r_robust) over that of exact", ratios[2])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--study", type=Path, default=Path("out/paper"))
+    parser.add_argument("--mask", default="0.6", help="for `bmodes`: a fraction or a file")
     ducc0.misc.resize_thread_pool(1)
-    checks = [simulation, estimators, channels, separation, campaign, master, scaling, qml]
+    checks = [simulation, estimators, channels, separation, campaign, master, scaling, bmodes]
     checks.append(start_up)
     with threadpool_limits(1):
         sys.exit(run_checks(checks, parser))

@@ -72,11 +72,16 @@ def compare(simulations: int, *settings: str) -> Iterator[Figure]:
     file.write_text(f"simulations = {simulations}")
     params = read_params(file, settings)
     instrument = resolve_campaign(params).instrument
-    _python("-c", f"from mpipol.cache import cmb_theory; cmb_theory({params.lmax})")
+    _python("-c", f"from mpipol import cmb_theory; cmb_theory({params.lmax})")
     options = [f"--set={each}" for each in settings]
     time, memory = _python("-m", "mpipol", "run", file, "-o", results, *options)
     disk = results.stat().st_size
-    for path in (results, *FOLDER.glob("foregrounds-*")):
+    if params.separation:
+        taken = _python("-m", "mpipol", "bmodes", results)
+        expected = cost.bmode_cost(params, params.separation)
+        yield Figure(f"B modes: time, of {taken[0]:.0f} s", expected[0] / taken[0], 0.5, 2)
+        yield Figure(f"B modes: memory, of {taken[1] / 1e6:.0f} MB", expected[1] / taken[1], 0.5, 2)
+    for path in (results, *FOLDER.glob("foregrounds-*"), *FOLDER.glob("low-modes-*")):
         path.unlink()
     for name, ratio in {
         f"time, of {time:.0f} s": cost.seconds(params, instrument) / time,

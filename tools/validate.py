@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import tensor_cells
 from targets import Figure, run_checks
 
 import mpipol
@@ -151,19 +152,21 @@ def clusters(args):
     yield Figure("residual of 48 over that of 1", left[48] / left[1], high=1)
 
 
+def bmodes(results, *options):
+    command = [BIN / "mpipol", "bmodes", results.path, *options]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return mpipol.load_results(results.path)
+
+
 def tensors(args):
-    """r = 0.01 through the whole chain, separated at nside 32; 200 simulations."""
-    settings = ["simulations=200", "sky.r=0.01", "observation.nside=128", *QUICK]
-    settings += ["separation.nside=32", "separation.fwhm_arcmin=264"]
-    path = campaign(args, "tensors", *settings, base=SEPARATION).path
-    subprocess.run([BIN / "mpipol", "bmodes", path], check=True, stdout=subprocess.DEVNULL)
-    results = mpipol.load_results(path)
-    fit = merit.bmode_summary(results, "derotated")
-    error = fit.r_scatter / np.sqrt(len(results.rows))
-    yield Figure("mean r", fit.r)
-    yield Figure("error of that mean", error)
-    yield Figure("bias over that error", (fit.r - 0.01) / error, -3, 3)
-    yield Figure("scatter of r over its σ", fit.r_scatter / fit.r_sigma, 0.85, 1.15)
+    """r and r_robust against the injected value, in every cell of the matrix; 100 simulations."""
+    if not args.hits:
+        sys.exit("the check `tensors` needs --hits")
+    args.output.mkdir(parents=True, exist_ok=True)
+    for cell in tensor_cells.CELLS[args.cells]:
+        settings = cell.settings(args.output, args.mask, args.hits)
+        results = campaign(args, cell.name, *settings, base="tensors.toml")
+        yield from tensor_cells.figures(cell, bmodes(results, "--force"))
 
 
 def study(args):
@@ -175,7 +178,7 @@ def study(args):
     yield Figure("joint angles: error", joint.error)
     yield Figure("joint angles: pull rms", joint.pull_rms, 0.8, 1.25)
     for case in ("rotated", "derotated", "joint"):
-        fit, scale = merit.bmode_summary(results, case), np.inf if case == "rotated" else 1
+        fit, scale = merit.shift_summary(results, case), np.inf if case == "rotated" else 1
         yield Figure(f"{case}: median |ΔBB/BB| in %", 100 * fit.residual, high=0.1 * scale)
         each_ell = merit.bb_residuals(results, case).repeat(np.diff(results["bmodes/edges"]), 1)
         yield Figure(f"{case}: with the bands weighted by their widths", 100 * np.median(each_ell))
@@ -188,11 +191,17 @@ def study(args):
     yield Figure("unrotated: BB bandpowers, mean pull", pulls.mean(), -0.1, 0.1)
 
 
+def cell_range(text):
+    return slice(*(int(each) if each else None for each in text.split(":")))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", type=Path, default=Path("out/validation"))
     parser.add_argument("--study", type=Path, default=Path("out/paper"))
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--mask", default="0.6", help="of the separation: a fraction or a file")
+    parser.add_argument("--hits", type=Path, help="the ground survey's hit map, for `tensors`")
+    parser.add_argument("--cells", type=cell_range, default=slice(None), help="such as 0:4")
     checks = [cmb, foregrounds, hard, noisy, birefringence, drift, maps, clusters, tensors, study]
     sys.exit(run_checks(checks, parser))

@@ -20,7 +20,7 @@ from mpipol.limits import machine_memory
 from mpipol.sphere.harmonics import mode_count, multipole, nside_of, per_mode, to_maps, to_modes
 
 LMIN = 2
-_FIRST = LMIN**2  # the first mode that polarization has
+FIRST = LMIN**2  # the first mode that polarization has
 # Where the maps have no white noise, N is this fraction of the faintest multipole's power.
 _NOISE_FLOOR = 0.01
 _COLUMNS = 128  # of M, filled at a time
@@ -31,34 +31,28 @@ class Qml:
     """The estimator for one mask, beam and fiducial sky. The ℓ axes start at 2."""
 
     weight: Array  # N⁻¹ [pixel], 0 where masked
-    beam: Array  # [ℓ]
-    fiducial: Array  # the sky's C_ℓ [2, ℓ]
     scale: Array  # [3, ℓ]: S of EE and BB, and their geometric mean
     inverse: Array  # M⁻¹
     fisher: Array  # [3ℓ, 3ℓ]: the covariance of the forms, and their response to the spectra
-    white_bias: Array  # [3ℓ]: what white noise adds to the forms
 
     @property
     def lmax(self) -> int:
-        return len(self.beam) + LMIN - 1
+        return self.scale.shape[1] + LMIN - 1
 
-    def forms(self, maps: Array) -> Array:
-        """The quadratic forms ½ dᵀ C⁻¹ P C⁻¹ d [map, 3ℓ] of `maps` [map, 2, pixel]."""
-        weighted = np.where(self.weight > 0, maps, 0) * self.weight
-        modes = _transposed(weighted, self.lmax) * _spread(np.sqrt(self.scale[:2]))
+    def filtered(self, maps: Array) -> Array:
+        """s Yᵀ C⁻¹ d [map, 2, mode] of `maps` [map, 2, pixel]. Half its squares are QML's forms."""
+        modes = _transposed(maps * self.weight, self.lmax) * _spread(np.sqrt(self.scale[:2]))
         filtered = (modes.reshape(len(maps), -1) @ self.inverse).reshape(modes.shape)
-        e, b = filtered[:, 0], filtered[:, 1]
-        return np.concatenate([_by_ell(e * e / 2), _by_ell(b * b / 2), _by_ell(e * b)], axis=1)
+        return np.pad(filtered, ((0, 0), (0, 0), (FIRST, 0)))
 
-    def response(self, cl: Array) -> Array:
-        """What EE and BB [2, ℓ], as they are in the map, add to the forms [3ℓ]."""
-        return self.fisher[:, : cl.size] @ (cl / self.scale[:2]).ravel()
-
-    def noise_bias(self, noise_cl: Array | None) -> Array:
-        """The forms [3ℓ] of the white noise, and of band-limited noise `noise_cl` from ℓ = 0."""
-        if noise_cl is None:
-            return self.white_bias
-        return self.white_bias + self.response(np.tile(noise_cl[LMIN : self.lmax + 1], (2, 1)))
+    def weights(self, count: int) -> Array:
+        """The first `count` B modes of `filtered`, as weights [count, 2, pixel] on the maps."""
+        half = len(self.inverse) // 2
+        rows = self.inverse[half : half + count].reshape(count, 2, half)
+        modes = np.pad(rows * _spread(np.sqrt(self.scale[:2])), ((0, 0), (0, 0), (FIRST, 0)))
+        if not count:
+            return np.zeros((0, 2, len(self.weight)))
+        return to_maps(modes, nside_of(self.weight)) * self.weight
 
 
 def memory_needed(lmax: int) -> float:
@@ -74,7 +68,7 @@ def check_memory(lmax: int) -> None:
         advice = fits and f"Maps separated at nside {fits[-1]} (ℓ ≤ {2 * fits[-1]}) would fit."
         raise InputError(
             f"QML up to ℓ = {lmax} needs {memory_needed(lmax) / 1e9:.1f} GB of memory, and there "
-            f"are {available / 1e9:.1f} GB. {advice or ''}"
+            f"are {available / 1e9:.1f} GB. Leave out --exact. {advice or ''}"
         )
 
 
@@ -84,41 +78,38 @@ def build_qml(
     beam: Array,
     *,
     noise_cl: Array | None = None,
-    pixel_variance: float = 0.0,
+    pixel_variance: Array | float = 0.0,
 ) -> Qml:
     """Set the estimator up for maps with no power beyond the end of `beam` [ℓ].
 
     `fiducial_cl` [2, ℓ] is the sky's EE and BB in µK². The maps' noise is the sum of a band-limited
-    part `noise_cl` [ℓ] and a white part `pixel_variance`.
+    part `noise_cl` [ℓ] and a white part `pixel_variance` [pixel].
     """
     lmax = len(beam) - 1
     check_memory(lmax)
     fiducial = fiducial_cl[:, LMIN : lmax + 1]
     total = fiducial * beam[LMIN:] ** 2 + (0 if noise_cl is None else noise_cl[LMIN : lmax + 1])
-    variance = max(pixel_variance, _NOISE_FLOOR * total.min() * len(mask) / (4 * math.pi))
+    variance = np.maximum(pixel_variance, _NOISE_FLOOR * total.min() * len(mask) / (4 * math.pi))
     weight = (mask > 0) / variance
 
     inverse = invert(_coupling(weight, _spread(np.sqrt(total)), lmax))
-    fisher, trace = _fisher(inverse, lmax)
-    white = trace - fisher[:, : total.size].sum(axis=1)
     scale = np.array([*total, np.sqrt(total[0] * total[1])])
-    white *= pixel_variance / variance
-    return Qml(weight, beam[LMIN:], fiducial, scale, inverse, fisher, white)
+    return Qml(weight, scale, inverse, _fisher(inverse, lmax))
 
 
 def _spread(per_ell: Array) -> Array:
-    return per_mode(np.pad(per_ell, ((0, 0), (LMIN, 0))))[:, _FIRST:]
+    return per_mode(np.pad(per_ell, ((0, 0), (LMIN, 0))))[:, FIRST:]
 
 
 def _by_ell(values: Array) -> Array:
     """Sum the last axis, which runs over the modes from ℓ = 2, within each multipole."""
-    starts = np.arange(LMIN, math.isqrt(values.shape[-1] + _FIRST)) ** 2 - _FIRST
+    starts = np.arange(LMIN, math.isqrt(values.shape[-1] + FIRST)) ** 2 - FIRST
     return np.add.reduceat(values, starts, axis=-1)
 
 
 def _transposed(maps: Array, lmax: int) -> Array:
     """Yᵀ maps."""
-    return to_modes(maps, lmax)[..., _FIRST:] * (maps.shape[-1] / (4 * math.pi))
+    return to_modes(maps, lmax)[..., FIRST:] * (maps.shape[-1] / (4 * math.pi))
 
 
 def _coupling(weight: Array, root: Array, lmax: int) -> Array:
@@ -127,8 +118,8 @@ def _coupling(weight: Array, root: Array, lmax: int) -> Array:
     matrix: Array = np.empty((2, count, 2, count))
     for start in range(0, count, _COLUMNS):
         which = np.arange(start, min(start + _COLUMNS, count))
-        modes = np.zeros((len(which), 2, count + _FIRST))
-        modes[np.arange(len(which)), 0, which + _FIRST] = 1
+        modes = np.zeros((len(which), 2, count + FIRST))
+        modes[np.arange(len(which)), 0, which + FIRST] = 1
         coupled = _transposed(to_maps(modes, nside_of(weight)) * weight, lmax)
         turned = coupled[:, ::-1] * [[-1], [1]]
         matrix[0, which] = coupled * root * root[0, which, None, None]
@@ -138,12 +129,12 @@ def _coupling(weight: Array, root: Array, lmax: int) -> Array:
     return matrix
 
 
-def _fisher(inverse: Array, lmax: int) -> tuple[Array, Array]:
-    """½ tr(C⁻¹ P C⁻¹ P′) [3ℓ, 3ℓ] and ½ tr(C⁻¹ P) [3ℓ], from the elements of 1 − M⁻¹."""
+def _fisher(inverse: Array, lmax: int) -> Array:
+    """½ tr(C⁻¹ P C⁻¹ P′) [3ℓ, 3ℓ], from the elements of 1 − M⁻¹."""
     count, ells = len(inverse) // 2, lmax + 1 - LMIN
-    fisher, trace = np.empty((3, ells, 3, ells)), np.empty((3, ells))
+    fisher = np.empty((3, ells, 3, ells))
     for row, ell in enumerate(range(LMIN, lmax + 1)):
-        modes = np.arange(multipole(ell).start, multipole(ell).stop) - _FIRST
+        modes = np.arange(multipole(ell).start, multipole(ell).stop) - FIRST
         own = (np.arange(len(modes)), modes)
         ee, eb = np.split(-inverse[modes], 2, axis=1)
         be, bb = np.split(-inverse[count + modes], 2, axis=1)
@@ -156,5 +147,4 @@ def _fisher(inverse: Array, lmax: int) -> tuple[Array, Array]:
         fisher[0, row] = dot(ee, ee) / 2, dot(eb, eb) / 2, dot(ee, eb)
         fisher[1, row] = dot(be, be) / 2, dot(bb, bb) / 2, dot(be, bb)
         fisher[2, row] = dot(ee, be), dot(eb, bb), dot(ee, bb) + dot(eb, be)
-        trace[:, row] = ee[own].sum() / 2, bb[own].sum() / 2, eb[own].sum()
-    return fisher.reshape(3 * ells, -1), trace.ravel()
+    return fisher.reshape(3 * ells, -1)

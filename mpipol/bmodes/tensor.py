@@ -1,68 +1,112 @@
 """The likelihood of the tensor-to-scalar ratio r.
 
-Each multipole's BB form is a positive sum of squares whose mean is linear in r. It is taken as a
-scaled χ² with its effective number of modes, which is exact on the full sky and keeps the long
-tail of the few modes at low ℓ. The mask couples the multipoles, so the sum is rescaled to make its
-curvature the inverse variance of its peak.
+The data are forms d with a mean linear in r and in the lensing amplitude, and a covariance V(r).
+The slope of ln L is tᵀ V⁻¹ (d − mean), with t the tensors' part: Wedderburn's quasi-likelihood.
+For independent Gaussian modes that is the exact likelihood, with its long tail at low ℓ. The peak
+may be negative, so that its mean over simulations is unbiased; V is kept from vanishing there.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import scipy
 
 from mpipol.arrays import Array
-from mpipol.bmodes.qml import LMIN, Qml
-from mpipol.sky.cmb import Theory
 
-_GRID = np.geomspace(1e-9, 1e5, 3000)  # r, above its lowest allowed value
+CURVE_POINTS = 61
+_GRID = np.sinh(np.linspace(-9, 18, 217)) / 4  # r in units of its error at 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Forms:
+    """Forms [form] whose mean is r × `tensor` + the lensing amplitude × `lensing`."""
+
+    observed: Array
+    tensor: Array
+    lensing: Array
+    # From r [point] and the lensing amplitude: [point, form, form], or [point, form] if diagonal.
+    covariance: Callable[[Array, float], Array]
+
+    def weights(self, r: float, lensing: float) -> Array:
+        """V⁻¹ t [form]."""
+        covariance = self.covariance(np.array([r]), lensing)[0]
+        if covariance.ndim == 1:
+            return self.tensor / covariance
+        return np.linalg.solve(covariance, self.tensor)
+
+    def products(self, r: Array, lensing: float) -> Array:
+        """Of tensor, lensing and observed with each other under V⁻¹ [point, 3, 3]."""
+        columns = np.stack([self.tensor, self.lensing, self.observed], axis=1)
+        covariance = self.covariance(r, lensing)
+        if covariance.ndim == 2:
+            return columns.T @ (columns / covariance[..., None])
+        scale = np.sqrt(np.einsum("pii->pi", covariance))[..., None]
+        scaled = columns / scale
+        return scaled.mT @ np.linalg.solve(covariance / scale / scale.mT, scaled)
+
+
+@dataclass(frozen=True, eq=False)
 class TensorFit:
-    r: float  # the peak; it may be negative, so that its mean over simulations is unbiased
+    """A measurement of r."""
+
+    r: float  # the peak; it may be negative
     low: float  # the 68% interval, where −2 ln L is within 1 of the peak
     high: float
     upper: float  # the 95% limit, for a flat prior on r ≥ 0
+    curve: Array  # [2, point]: r, and the likelihood over its peak
+    lensing: float  # the lensing amplitude, as given or as fitted
+    lensing_sigma: float  # 0 if it was given
 
     @property
     def sigma(self) -> float:
         return (self.high - self.low) / 2
 
 
-def fit_r(qml: Qml, forms: Array, noise_bias: Array, theory: Theory) -> TensorFit:
-    """r from one map's `forms` [3ℓ], with the lensing amplitude held at the theory's."""
-    count = len(qml.beam)
-    bb = slice(count, 2 * count)
-    spectra = [each[:, LMIN : qml.lmax + 1] for each in (theory.scalar, theory.tensor)]
-    spectra.append(qml.fiducial)
-    lensing, tensor, fiducial = (qml.response(cl * qml.beam**2)[bb] for cl in spectra)
-    observed, base, fiducial = forms[bb], lensing + noise_bias[bb], fiducial + noise_bias[bb]
-    covariance = qml.fisher[bb, bb]
-    weights = tensor / covariance.sum(axis=1)
-    modes = 2 * fiducial**2 / covariance.sum(axis=1)
-    modes *= (weights @ tensor) / (weights @ covariance @ weights)
+NO_FIT = TensorFit(
+    np.nan, np.nan, np.nan, np.nan, np.full((2, CURVE_POINTS), np.nan), np.nan, np.nan
+)
 
-    def cost(r: Array | float) -> Array:
-        mean = base + np.multiply.outer(r, tensor)
-        return (observed / mean + np.log(mean)) @ modes
 
-    def slope(r: float) -> float:
-        mean = base + r * tensor
-        return float(modes @ (tensor * (mean - observed) / mean**2))
+def fit_r(parts: Sequence[Forms], lensing: float | None, excess: float = 1.0) -> TensorFit:
+    """r from independent `parts`, with the `lensing` amplitude held, or free if it is None.
 
-    grid = _GRID - np.min(base / tensor)
-    costs = cost(grid)
-    best = int(np.argmin(costs))  # 0 if the forms are NaN
-    if not 0 < best < len(grid) - 1:
-        return TensorFit(*[np.nan] * 4)
-    peak = scipy.optimize.brentq(slope, grid[best - 1], grid[best + 1], xtol=1e-14)
-    level = cost(peak) + 1
-    crossing = partial(scipy.optimize.brentq, lambda r: cost(r) - level, peak, xtol=1e-12)
-    low, high = (crossing(end) if cost(end) > level else end for end in (grid[0], grid[-1]))
-    positive = np.union1d(np.r_[0, _GRID], np.maximum(np.linspace(low, high, 50), 0))
-    costs = cost(positive)
-    density = np.exp(-0.5 * (costs - costs.min()))
-    area = scipy.integrate.cumulative_trapezoid(density, positive, initial=0)
-    return TensorFit(peak, low, high, float(np.interp(0.95 * area[-1], area, positive)))
+    `excess` is the true variance of the peak, over what the parts' covariances make it.
+    """
+    free = lensing is None
+
+    def products(r: Array, amplitude: float) -> Array:
+        return np.sum([part.products(r, amplitude) for part in parts], axis=0) / excess
+
+    amplitude, zero = 1.0 if lensing is None else lensing, np.zeros(1)
+    if not np.isfinite(first := products(zero, amplitude)[0]).all():
+        return NO_FIT
+    if free:  # the covariance is that at the amplitude which the data suggest
+        amplitude = max(0.0, float(np.linalg.solve(first[:2, :2], first[:2, 2])[1]))
+    grid = _GRID / np.sqrt(first[0, 0])
+    (tt, tl, td), (_, ll, ld), _ = products(grid, amplitude).transpose(1, 2, 0)
+    fitted = (ld - grid * tl) / ll if free else np.full(len(grid), amplitude)
+    slope = scipy.interpolate.CubicSpline(grid, -2 * (td - grid * tt - fitted * tl))
+    roots = slope.roots(extrapolate=False)
+    if not len(roots):
+        return NO_FIT
+    peak = float(roots[np.argmin([slope.integrate(0, root) for root in roots])])
+
+    # Integrated outwards from the peak, as the distant parts are too large to subtract.
+    steps = np.sinh(np.linspace(-7, 7, 1401)) / np.sqrt(np.interp(peak, grid, tt)) / 2
+    r = np.union1d(peak + steps, np.maximum(steps, 0)).clip(grid[0], grid[-1])
+    cost = scipy.integrate.cumulative_trapezoid(slope(r), r, initial=0)
+    cost -= cost.min()
+    inside = np.flatnonzero(cost < 1)[[0, -1]].clip(1, len(r) - 2)
+    low, high = (
+        float(np.interp(1, cost[[i, j]], r[[i, j]]))
+        for i, j in zip(inside, inside + np.array([-1, 1]), strict=True)
+    )
+    density = np.exp(-0.5 * (cost[r >= 0] - cost[r >= 0].min()))
+    area = scipy.integrate.cumulative_trapezoid(density, r[r >= 0], initial=0)
+    upper = float(np.interp(0.95 * area[-1], area, r[r >= 0]))
+    shown = np.linspace(r[cost < 16][0], r[cost < 16][-1], CURVE_POINTS)
+    curve = np.array([shown, np.exp(-0.5 * np.interp(shown, r, cost))])
+    amplitude = float(np.interp(peak, grid, fitted))
+    sigma = float(np.interp(peak, grid, ll - tl**2 / tt) ** -0.5) if free else 0.0
+    return TensorFit(peak, low, high, upper, curve, amplitude, sigma)

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from mpipol.angles.angle_fit import MAX_ITERATIONS
+from mpipol.bmodes import qml
+from mpipol.bmodes.filters import LARGEST_CHEAP_LMAX, hybrid_memory
 from mpipol.campaign.params import Params
 from mpipol.campaign.setup import FRAME, PREVIEW_NSIDE
 from mpipol.errors import InputError
@@ -18,6 +20,7 @@ from mpipol.limits import machine_memory
 from mpipol.parallel.dispatch import MOST_TEAMS_TO_JOIN, count_teams
 from mpipol.pipeline.config import resolve_analysis
 from mpipol.pipeline.settings import Analysis, SeparationParams
+from mpipol.separation.amplitudes import SED_COUNT
 from mpipol.sphere.harmonics import mode_count, nside_for
 
 _ALL_PAIRS = ("cross", "total")
@@ -69,7 +72,7 @@ def memory_per_rank(params: Params, instrument: Instrument) -> float:
 def disk_bytes(params: Params, instrument: Instrument) -> float:
     """The results file, before B modes are added."""
     n, separation = len(instrument), params.separation
-    fixed = 2e4 + 5e3 * len(params.angles)
+    fixed = 2e4 + 32 * params.lmax + 5e3 * len(params.angles)
     row = 8 * n + len(params.angles) * n * (8 * n + 4 * MAX_ITERATIONS + 12)
     if params.sky.foregrounds != "none":
         fixed += 16 * _pixels(min(PREVIEW_NSIDE, nside_for(params.lmax)))
@@ -77,9 +80,21 @@ def disk_bytes(params: Params, instrument: Instrument) -> float:
         stokes, cases = 8 * _pixels(separation.nside), len(separation.cases)
         cluster = 92 + 40 * bool(separation.chain_steps) + 24 * separation.alternations
         case = stokes * (3 if separation.foreground_maps else 1) + cluster * _clusters(separation)
-        fixed += stokes + 6e3 * cases
+        case += 8 * min(n, SED_COUNT) * (mode_count(2 * separation.nside) + n) + 8 * n**2
+        fixed += (
+            stokes + 9e3 * cases + 8 * n * (2 * separation.nside + len(instrument.quadrature[0]))
+        )
         row += stokes + cases * case + 8 * n**2 * ("joint" in separation.cases)
     return fixed + params.simulations * row
+
+
+def bmode_cost(params: Params, separation: SeparationParams) -> tuple[float, float]:
+    """The seconds, on one core, and the bytes of `mpipol bmodes`."""
+    nside, lmax = separation.nside, 2 * separation.nside
+    transform, maps = _transform(nside, lmax), params.simulations * len(separation.cases)
+    each = 0.05 + transform * (17 + 70 * (_clusters(separation) > 1))
+    memory = hybrid_memory(nside) if lmax > LARGEST_CHEAP_LMAX else qml.memory_needed(lmax)
+    return 5 + 5000 * transform + maps * each, memory
 
 
 def check_memory(params: Params, instrument: Instrument) -> None:

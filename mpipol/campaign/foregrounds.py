@@ -38,7 +38,7 @@ def foreground_modes(params: Params, instrument: Instrument) -> Array:
         return modes
 
     key = (
-        sky.model_dump(exclude={"r", "birefringence_arcmin"}),
+        sky.model_dump(exclude={"r", "birefringence_arcmin", "lensing", "cosmology", "spectra"}),
         lmax,
         nside if sky.statistics.startswith("IG") else None,
         [each.tolist() for each in instrument.quadrature],

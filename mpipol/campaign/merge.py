@@ -50,11 +50,13 @@ def merge_results(paths: Sequence[str | Path], output: str | Path) -> int:
 
         parameters = {**parts[0].parameters, "first_simulation": first, "simulations": count}
         about = {**parts[0].about, "parameters": parameters}
-        for part in parts:
+        fixed: store.Row = {}
+        example: store.Row = {}
+        for part in parts:  # one of an earlier format lacks some datasets
             about = noting_versions(about, part.about)
-        fixed = store.without(parts[0].fixed(), "bmodes/")
-        example = store.without(parts[0].whole_row(0), "bmodes/")
+            fixed |= store.without(part.fixed(), "bmodes/")
+            example |= store.without(part.whole_row(0), "bmodes/")
         with store.building(output, about, fixed, example, count) as writer:
             for part in parts:
-                store.copy_rows(part, writer, part["index"] - first, example)
+                store.copy_rows(part, writer, part["index"] - first, example.keys() & set(part))
     return len(indices)

@@ -10,8 +10,10 @@ from mpipol import defaults, limits
 from mpipol.files.channel_table import BUILT_IN
 from mpipol.pipeline import settings
 from mpipol.pipeline.settings import Analysis, Float, Int, Lower, Mask, SeparationParams
+from mpipol.sky.cmb import parameters_of
 
 Statistics = Literal["original", "AG", "AGnEB", "IG", "IGnEB"]
+File = Annotated[Path, BeforeValidator(settings.existing_file)]
 
 
 def _statistics(value: Any) -> Any:
@@ -33,6 +35,9 @@ class Sky(settings.Table):
     varying_indices: bool = False
     eb_correlation: Float = Field(0.0, gt=-1, lt=1)
     small_scales: bool = True
+    lensing: Float = Field(1.0, ge=0, le=10)
+    cosmology: dict[str, Float] = {}  # noqa: RUF012 (pydantic copies it)
+    spectra: File | None = None
 
     @property
     def uses_pysm(self) -> bool:
@@ -40,6 +45,7 @@ class Sky(settings.Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        parameters_of(self.cosmology)
         if self.foregrounds != "galaxy" and (self.varying_indices or self.eb_correlation):
             raise ValueError('varying_indices and eb_correlation need foregrounds = "galaxy"')
         if self.foregrounds == "none" and self.statistics != "original":
@@ -60,7 +66,7 @@ class Observation(settings.Table):
     lmax: Int | None = Field(None, ge=4, le=limits.MAX_LMAX)
     mask: Mask | None = None
     apodization_deg: Float = Field(defaults.APODIZATION_DEG, ge=0, le=45)
-    hits: Annotated[Path, BeforeValidator(settings.existing_file)] | None = None
+    hits: File | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

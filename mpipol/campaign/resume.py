@@ -73,16 +73,18 @@ def rows_to_run(path: Path, about: Mapping[str, Any]) -> list[int]:
 
 
 def create_or_extend(path: Path, about: Mapping[str, Any], setup: Setup) -> None:
-    wanted = setup.params.simulations
+    """A file of an earlier format gains the newer datasets, which are NaN in its old rows."""
+    wanted, fixed = setup.params.simulations, _fixed_datasets(setup)
+    example = SimulatedSky.draw(setup, 0).truth() | blank_row(setup.config)
     if not path.exists():
-        example = SimulatedSky.draw(setup, 0).truth() | blank_row(setup.config)
-        with store.building(path, about, _fixed_datasets(setup), example, wanted):
+        with store.building(path, about, fixed, example, wanted):
             return
     with store.Results(path) as old:
-        if old.simulations < wanted or old.about["versions"] != about["versions"]:
-            example, about = old.whole_row(0), noting_versions(about, old.about)
-            with store.building(path, about, old.fixed(), example, wanted) as writer:
-                store.copy_rows(old, writer, old.rows, example)
+        whole = {*fixed, *example} <= set(old)
+        if old.simulations < wanted or old.about["versions"] != about["versions"] or not whole:
+            kept, about = old.whole_row(0), noting_versions(about, old.about)
+            with store.building(path, about, fixed | old.fixed(), example | kept, wanted) as writer:
+                store.copy_rows(old, writer, old.rows, kept)
 
 
 def _fixed_datasets(setup: Setup) -> dict[str, Any]:
@@ -91,6 +93,7 @@ def _fixed_datasets(setup: Setup) -> dict[str, Any]:
     if params.sky.foregrounds != "none":
         fixed["sky/foregrounds"] = setup.preview
         fixed["sky/frequency"] = instrument.column("frequency_ghz")[instrument.ends]
+    fixed["sky/theory"] = np.array([setup.theory.scalar, setup.theory.tensor])
     if weight is not None:
         fixed["sky/weight"] = regrid(weight, min(PREVIEW_NSIDE, params.observation.nside))
     if (indices := true_indices(params.sky)) is not None:

@@ -13,6 +13,7 @@ from mpipol.campaign.params import Params
 from mpipol.errors import InputError
 from mpipol.files.channel_table import read_channels
 from mpipol.files.maps import read_scalar
+from mpipol.files.theory_table import read_theory
 from mpipol.instrument.channels import Instrument
 from mpipol.instrument.observing import angle_covariance
 from mpipol.pipeline.config import Config, Footprint, resolve_analysis, resolve_separation
@@ -42,7 +43,7 @@ class Campaign:
 class Setup:
     params: Params
     config: Config
-    theory: Theory
+    theory: Theory  # with all of its lensing
     foregrounds: Array  # [channel, 2, mode]
     preview: Array  # [2, 2, pixel]: the foregrounds at the lowest and highest frequency
 
@@ -76,6 +77,8 @@ def resolve_campaign(params: Params) -> Campaign:
         if params.sky.birefringence_arcmin:
             notes.append(BETA_IN_SHIFT)
     template_files(params)
+    if params.sky.spectra:
+        _theory(params)
     return Campaign(params, instrument, tuple(notes))
 
 
@@ -103,7 +106,7 @@ def make_setup(campaign: Campaign) -> Setup:
     params, instrument = campaign.params, campaign.instrument
     observation, separation, plan = params.observation, params.separation, None
     foregrounds, beams = foreground_modes(params, instrument), instrument.beams(params.lmax)
-    preview, theory = _preview(foregrounds, instrument), cmb_theory(params.lmax)
+    preview, theory = _preview(foregrounds, instrument), _theory(params)
 
     def mask_map(mask: float | Path) -> Array:
         if isinstance(mask, Path):
@@ -128,12 +131,18 @@ def make_setup(campaign: Campaign) -> Setup:
         lmax=params.spectra_lmax,
         analyses=params.angles,
         prior=_prior(params, instrument),
-        theory=theory,
+        theory=theory.delensed(params.sky.lensing),
         separation=separation,
         plan=plan,
         seed=params.seed,
     )
     return Setup(params, config, theory, foregrounds, preview)
+
+
+def _theory(params: Params) -> Theory:
+    if params.sky.spectra:
+        return read_theory(params.sky.spectra, params.lmax, cosmology=params.sky.cosmology)
+    return cmb_theory(params.lmax, cosmology=params.sky.cosmology)
 
 
 def _preview(foregrounds: Array, instrument: Instrument) -> Array:

@@ -38,7 +38,8 @@ class SimulatedSky:
         scatter = drawn.correlation, drawn.scale, drawn.uniform_arcmin * ARCMIN
         rng = stream(params.seed, index, "angles")
         angles = draw_angles(setup.config.instrument, *scatter, rng=rng)
-        cl, beta = setup.theory.cl(params.sky.r), params.sky.birefringence_arcmin * ARCMIN
+        cl = setup.theory.delensed(params.sky.lensing).cl(params.sky.r)
+        beta = params.sky.birefringence_arcmin * ARCMIN
         return cls(setup, index, angles, draw_cmb(cl, beta, rng=stream(params.seed, index, "cmb")))
 
     def channel(self, i: int, *, pixels: bool = False) -> Observed:

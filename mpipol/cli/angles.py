@@ -11,7 +11,7 @@ from mpipol import defaults
 from mpipol.angles.angle_fit import AngleFit
 from mpipol.angles.bandpowers import fit_bandpowers, fit_stacked
 from mpipol.angles.estimate import finish
-from mpipol.cli.terminal import print_table
+from mpipol.cli.terminal import plain, print_table
 from mpipol.errors import InputError
 from mpipol.files.bandpowers import kind_of_input, read_bandpowers, read_stacked_eb
 from mpipol.pipeline.settings import Analysis, SeparationParams
@@ -97,9 +97,6 @@ def _print_fit(fit: AngleFit) -> None:
 
 
 def _as_json(fit: AngleFit) -> dict[str, Any]:
-    def plain(values: Any) -> Any:
-        """Lists, with null for NaN."""
-        return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
     return {
         "estimator": fit.estimator,

@@ -34,6 +34,9 @@ def check(args: Namespace) -> None:
         f"Disk:   {_size(cost.disk_bytes(params, instrument))}",
         sep="\n",
     )
+    if params.separation:
+        time, memory = cost.bmode_cost(params, params.separation)
+        print(f"Then `mpipol bmodes` takes {clock(time)} on one core, and {_size(memory)}.")
 
 
 def _size(count: float) -> str:

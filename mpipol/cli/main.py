@@ -101,8 +101,23 @@ def build_parser() -> argparse.ArgumentParser:
     add("--angle-mask", type=Path, metavar="FITS", help="a mask for measuring the angles")
     _estimator(add)
 
-    add = command("bmodes", "results", "add QML spectra and r of the stored CMB maps to a file")
+    add = command("bmodes", "results", "add bandpowers and r of the stored CMB maps to a file")
     add("file", type=Path, metavar="FILE", help="a results file with a separation")
+    add("--lmin", type=int, help="lowest multipole for r (default 2)")
+    add("--lmax", type=_positive, help="highest multipole for r (default 2 nside)")
+    add("--lensing", type=float, metavar="A", help="the part of the lensing BB that is left")
+    add("--free-lensing", action="store_true", help="fit the lensing amplitude beside r")
+    add(
+        "--cosmology",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="such as tau=0.06",
+    )
+    add("--spectra", type=Path, metavar="FILE", help="your own table of L, EE and BB")
+    add("--exact", action="store_true", help="QML at every multipole: 10 GB at nside 64")
+    add("--json", action="store_true", help="print JSON in place of the tables")
     add("--band-width", type=_positive, metavar="N", help="multipoles in a band")
     add("--force", action="store_true", help="estimate again, even if the file has them")
 
@@ -113,7 +128,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("files", type=Path, nargs="+", metavar="FILE", help="results files, finished or not")
     _output(add, "DIR", "the folder for the report")
 
-    add = command("export", "results", "write one simulation's separated maps as FITS")
+    add = command(
+        "export",
+        "results",
+        "write one simulation's separated maps as FITS, and its bandpowers as SACC",
+    )
     add("file", type=Path, metavar="FILE", help="a results file with a separation")
     add("--index", type=int, metavar="I", help="which simulation (default: the first finished)")
     _output(add, "DIR", "the folder for the maps")
@@ -153,3 +172,11 @@ def _positive(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"'{text}' is not a whole number above 0")
     return int(text)
+
+
+def _setting(text: str) -> tuple[str, float]:
+    key, _, value = text.partition("=")
+    try:
+        return key.strip(), float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write '{text}' as KEY=NUMBER") from None

@@ -1,11 +1,15 @@
 """`mpipol status`, `bmodes`, `report` and `export`: the commands that start from a results file."""
 
+import json
+import sys
 from argparse import Namespace
 from functools import partial
+from typing import Any
 
-from mpipol.cli.terminal import print_flags, print_summary, print_table
+from mpipol.cli.terminal import plain, print_flags, print_summary, print_table
+from mpipol.results import merit
 from mpipol.results.store import Results
-from mpipol.results.tables import bmode_table
+from mpipol.results.tables import TENSOR_LABELS, bmode_notes, bmode_tables
 
 
 def status(args: Namespace) -> None:
@@ -15,11 +19,39 @@ def status(args: Namespace) -> None:
 def bmodes(args: Namespace) -> None:
     from mpipol.pipeline.bmode_stage import add_bmodes
 
-    say = partial(print, flush=True)
-    add_bmodes(args.file, band_width=args.band_width, force=args.force, say=say)
+    keys = ("lmin", "lmax", "lensing", "free_lensing", "band_width", "exact")
+    given = {
+        key: value
+        for key in keys
+        if (value := getattr(args, key)) is not None and value is not False
+    }
+    say = partial(print, flush=True, file=sys.stderr if args.json else sys.stdout)
+    theory = {"cosmology": dict(args.cosmology), "spectra": args.spectra}
+    add_bmodes(args.file, given, **theory, force=args.force, say=say)
     with Results(args.file) as results:
+        if args.json:
+            print(json.dumps(_as_json(results), indent=1))
+            return
         print_flags(results)
-        print_table(bmode_table(results))
+        for table in bmode_tables(results):
+            print_table(table)
+        print("", *bmode_notes(results), sep="\n")
+
+
+def _as_json(results: Results) -> dict[str, Any]:
+    """Each list has a value for each simulation, and null where that is no measurement."""
+    cases = {}
+    for case in results.cases:
+        values = {}
+        for key in TENSOR_LABELS:
+            for name in (key + end for end in ("", "_sigma", "_interval", "_upper")):
+                values[name] = plain(merit.believed(results, case, key, name))
+            values[f"{key}_flags"] = merit.tensor_flags(results, case, key).tolist()
+        if f"bmodes/{case}/r_shift" in results:
+            values["r_shift"] = plain(results[f"bmodes/{case}/r_shift"])
+        cases[case] = values
+    settings, index = json.loads(results["bmodes/settings"][0]), results["index"].tolist()
+    return {"settings": settings, "index": index, "cases": cases, "notes": bmode_notes(results)}
 
 
 def report(args: Namespace) -> None:

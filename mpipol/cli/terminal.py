@@ -2,7 +2,9 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import rich.box
 import rich.table
 from rich.console import Console
@@ -10,7 +12,7 @@ from rich.text import Text
 
 from mpipol.results.merit import flagged_fits
 from mpipol.results.store import Results
-from mpipol.results.tables import Table, summary_tables
+from mpipol.results.tables import Table, bmode_notes, summary_tables
 
 
 def print_table(table: Table) -> None:
@@ -38,3 +40,10 @@ def print_summary(path: Path) -> None:
         print_flags(results)
         for table in summary_tables(results):
             print_table(table)
+        for note in bmode_notes(results):
+            print(note)
+
+
+def plain(values: Any) -> Any:
+    """Lists for JSON, with null for NaN."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()

@@ -1,61 +1,81 @@
-"""QML spectra and r for all the CMB maps in a results file."""
+"""Bandpowers and r for all the CMB maps in a results file."""
 
+import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mpipol.bmodes.bands import Bands, band_edges, make_bands
-from mpipol.bmodes.qml import Qml, build_qml, check_memory
-from mpipol.bmodes.tensor import fit_r
+from mpipol.bmodes.estimator import Estimator, Options
+from mpipol.bmodes.flags import TensorFlag
+from mpipol.bmodes.measurement import BModes, measure_bmodes, measure_map
+from mpipol.bmodes.patch import Patch
+from mpipol.bmodes.residuals import Clusters
 from mpipol.errors import InputError
-from mpipol.results import store
+from mpipol.files.theory_table import read_theory
+from mpipol.results import merit, separations, store
+from mpipol.results.datasets import bmode_row
 from mpipol.results.lock import write_lock
 from mpipol.sky.cmb import Theory, cmb_theory
 
-_BATCH = 64  # maps that go through the estimator together
-
 
 def add_bmodes(
-    path: Path, *, band_width: int | None = None, force: bool = False, say: Callable[[str], None]
+    path: Path,
+    given: Mapping[str, Any],
+    *,
+    cosmology: Mapping[str, float],
+    spectra: Path | None,
+    force: bool,
+    say: Callable[[str], None],
 ) -> None:
-    """Set the estimator up once, apply it to every stored CMB map, and add the results."""
+    """Set the estimator up once, apply it to every stored CMB map, and add the results.
+
+    `given` holds the `Options` that differ from those of the file's own sky.
+    """
     with store.Results(path), write_lock(path), store.Results(path) as results:
         if not results.cases:
             raise InputError(f"{path} holds no CMB maps: its campaign has no [separation] table.")
-        if "bmodes/done" in results and results["bmodes/done"].all() and not (force or band_width):
+        current = "bmodes/settings" in results and results["bmodes/done"].all()
+        if current and not (force or given or cosmology or spectra):
             say(f"{path} already has the B modes of all its simulations.")
             return
-        beam, mask = results["separation/beam"], results["separation/cluster"] >= 0
-        lmax = len(beam) - 1
-        check_memory(lmax)
-        noise = np.concatenate([results[f"separation/{c}/cmb_noise_cl"] for c in results.cases])
-        if not np.isfinite(noise).any():
+        if not any(np.isfinite(results[f"separation/{c}/noise"]).any() for c in results.cases):
             raise InputError(f"{path} holds no finished separation yet.")
+        sky = results.parameters.get("sky", {})
+        options = Options(**{"r": sky.get("r", 0.0), "lensing": sky.get("lensing", 1.0), **given})
+        plan = separations.read_plan(results)
+        patch = Patch.of(plan) if plan else separations.format_1_patch(results)
 
-        say(f"Setting up QML for ℓ ≤ {lmax} on {mask.mean():.0%} of the sky.")
-        started, theory = time.monotonic(), cmb_theory(lmax)
-        fiducial = theory.cl(results.parameters.get("sky", {}).get("r", 0.0))
-        qml = build_qml(mask, fiducial, beam, noise_cl=np.nanmedian(noise, axis=0))
-        bands = make_bands(qml, band_edges(lmax, mask.mean(), band_width))
-        ready = time.monotonic()
-        columns = _estimate(results, qml, bands, theory)
-        each = (time.monotonic() - ready) / len(noise)
-        say(f"Set-up took {ready - started:.0f} s, and each of {len(noise)} maps {each:.2f} s.")
+        say(f"Setting up for ℓ ≤ {patch.lmax} on {patch.sky_fraction:.0%} of the sky.")
+        started = time.monotonic()
+        estimator = Estimator(patch, _theory(results, patch, cosmology, spectra), options)
+        clusters, ready = Clusters(plan, estimator) if plan else None, time.monotonic()
+        added, total, count = [], 0 * estimator.covariance, 0
+        for row, index in zip(results.rows, results["index"], strict=True):
+            found = {
+                c: _measure(results, c, row, index, estimator, clusters) for c in results.cases
+            }
+            added.append((int(row), bmode_row(found)))
+            if np.isfinite(covariance := found[merit.best_case(results.cases)].covariance).all():
+                total, count = total + covariance, count + 1
+        maps = len(added) * len(results.cases)
+        each = (time.monotonic() - ready) / maps
+        say(f"Set-up took {ready - started:.0f} s, and each of {maps} maps {each:.2f} s.")
 
+        settings = asdict(replace(options, lmax=options.lmax or patch.lmax))
+        settings |= {"cosmology": dict(cosmology), "spectra": spectra and spectra.name}
+        fiducial = estimator.fiducial[:, : patch.lmax + 1]
         fixed = store.without(results.fixed(), "bmodes/") | {
-            "bmodes/ell": bands.ell,
-            "bmodes/edges": bands.edges,
-            "bmodes/covariance": bands.covariance,
-            "bmodes/windows": bands.windows,
-            "bmodes/theory": np.tensordot(bands.windows[:, :, :2], fiducial, 2),
+            "bmodes/settings": [json.dumps(settings)],
+            "bmodes/ell": estimator.shown.ell,
+            "bmodes/edges": estimator.shown.edges,
+            "bmodes/covariance": total / count if count else estimator.covariance,
+            "bmodes/windows": estimator.windows,
+            "bmodes/theory": np.tensordot(estimator.windows[:, :, :2], fiducial, 2),
         }
-        added = [
-            (int(row), {name: values[i] for name, values in columns.items()})
-            for i, row in enumerate(results.rows)
-        ]
         kept = store.without(results.whole_row(0), "bmodes/")
         example = kept | added[0][1]
         with store.building(path, results.about, fixed, example, results.simulations) as writer:
@@ -63,30 +83,34 @@ def add_bmodes(
             writer.commit(added)
 
 
-def _estimate(results: store.Results, qml: Qml, bands: Bands, theory: Theory) -> dict[str, Any]:
-    """Each dataset's values for the finished rows."""
-    rows = results.rows
-    columns: dict[str, Any] = {"done": np.ones(len(rows), bool)}
-    for case in results.cases:
-        forms = np.concatenate(
-            [
-                qml.forms(np.array([results.row(f"separation/{case}/cmb", row) for row in batch]))
-                for batch in np.split(rows, range(_BATCH, len(rows), _BATCH))
-            ]
+def _theory(
+    results: store.Results, patch: Patch, cosmology: Mapping[str, float], spectra: Path | None
+) -> Theory:
+    """The one asked for, or else the campaign's. Scales beyond the maps' leak in at their edges."""
+    if spectra:
+        return read_theory(
+            spectra, patch.lmax * (1 + (patch.taper is not None)), cosmology=cosmology
         )
-        bias = np.array([qml.noise_bias(cl) for cl in results[f"separation/{case}/cmb_noise_cl"]])
-        fits = [fit_r(qml, *pair, theory) for pair in zip(forms, bias, strict=True)]
-        ee, bb, eb = bands.powers(forms - bias).transpose(1, 0, 2)
-        values = {
-            "ee": ee,
-            "bb": bb,
-            "eb": eb,
-            "r": np.array([fit.r for fit in fits]),
-            "r_sigma": np.array([fit.sigma for fit in fits]),
-            "r_interval": np.array([(fit.low, fit.high) for fit in fits]),
-            "r_upper": np.array([fit.upper for fit in fits]),
-        }
-        if "unrotated" in results.cases:  # which comes first
-            values["r_shift"] = values["r"] - columns.get("unrotated/r", values["r"])
-        columns |= {f"{case}/{key}": value for key, value in values.items()}
-    return {f"bmodes/{name}": values for name, values in columns.items()}
+    if "sky/theory" in results and not cosmology:
+        return Theory(*results["sky/theory"])
+    return cmb_theory(2 * patch.lmax, cosmology=cosmology)
+
+
+def _measure(
+    results: store.Results,
+    case: str,
+    row: int,
+    index: int,
+    estimator: Estimator,
+    clusters: Clusters | None,
+) -> BModes:
+    if clusters and (cleaned := separations.read_cleaned(results, case, row)):
+        return measure_bmodes(cleaned, clusters, int(index))
+    # Release 1.0 stored the map and its mean noise alone. A failed separation gives NaN.
+    cmb, noise_cl = (
+        results.row(f"separation/{case}/{key}", row) for key in ("cmb", "cmb_noise_cl")
+    )
+    if not np.isfinite(noise_cl).all():
+        return BModes.failed(estimator)
+    noise_cl /= separations.mean_variance(estimator.patch.weight)
+    return measure_map(cmb, noise_cl, estimator, TensorFlag(merit.format_1_flag(results)))

@@ -110,18 +110,18 @@ def make_row(
         row |= angle_row(name, fit, config.instrument, config.analyses[name].birefringence)
     if not (plan := config.plan) or not (separation := config.separation):
         return row
-    steps, alternations = separation.chain_steps, separation.alternations
+    lengths = {"steps": separation.chain_steps, "alternations": separation.alternations}
     maps = None
     for case in separation.cases:
-        result = failed_separation(plan, steps, alternations)
+        result = failed_separation(plan, **lengths)
         if data and (free := free_angles(case, fits, config)) is not None:
             # `unrotated` comes first, and the other cases share their maps.
-            if maps is None:
-                maps = plan.downgrade(data.unrotated if case == "unrotated" else data.rotated)
+            modes = data.unrotated if case == "unrotated" else data.rotated
+            maps = plan.downgrade(modes) if maps is None else maps
             rng = stream(config.seed, data.index, f"chains {case}")
             with suppress(np.linalg.LinAlgError):
                 result = separate_maps(
-                    maps, plan, free, steps=steps, alternations=alternations, rng=rng, mapper=mapper
+                    maps, plan, free, modes=modes, **lengths, rng=rng, mapper=mapper
                 )
             maps = None if case == "unrotated" else maps
         row |= separation_row(case, result, separation.foreground_maps)
@@ -145,7 +145,7 @@ def free_angles(case: str, fits: Mapping[str, AngleFit], config: Config) -> Free
     if fits[name].flags:
         return None
     if case == "derotated":
-        return FreeAngles.fixed(fits[name].angle)
+        return FreeAngles.fixed(fits[name].angle, fits[name].covariance)
     shares_modes = config.analyses[name].lmin <= config.plan.resolution.lmax
     return FreeAngles.with_prior(fits[name].angle, fits[name].covariance, shares_modes)
 

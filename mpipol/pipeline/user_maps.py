@@ -163,7 +163,7 @@ def separate(
     if values.shape != (len(instrument),) or not np.isfinite(values).all():
         raise InputError("`angles` must hold one unflagged angle for each channel.")
     if not joint:
-        free = FreeAngles.fixed(values)
+        free = FreeAngles.fixed(values, angles.covariance if isinstance(angles, AngleFit) else 0.0)
     elif isinstance(angles, AngleFit):
         free = FreeAngles.with_prior(values, angles.covariance, shares_modes=True)
     elif angles is None:
@@ -180,8 +180,8 @@ def separate(
     config = replace(source.configure(2, None, hits, 0), lmax=0)
     plan = (config := source.separating(config, settings, mask, clusters)).plan
     assert plan
-    low = plan.downgrade(measure(source, config).rotated)
-    return separate_maps(low, plan, free, steps=steps, rng=np.random.default_rng(seed))
+    modes, rng = measure(source, config).rotated, np.random.default_rng(seed)
+    return separate_maps(plan.downgrade(modes), plan, free, modes=modes, steps=steps, rng=rng)
 
 
 def _stokes(maps: Array, name: str) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from mpipol.arrays import Array
 from mpipol.report.comparisons import Run, Source
 from mpipol.results import merit, trust
 from mpipol.results.datasets import BETA_IN_SHIFT
-from mpipol.results.tables import meets_requirement, requirements
+from mpipol.results.tables import bmode_notes, meets_requirement, requirements
 
 _MOST_NAMED = 6
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -28,7 +28,8 @@ def findings(run: Run) -> list[Finding]:
     return [
         Finding("Are the angles precise enough?", *_precision(run)),
         Finding("Can the error bars be trusted?", *_error_bars(run)),
-        Finding("How far does r move?", *_tensor(run.source)),
+        Finding("What is r?", *_tensor(run.source)),
+        Finding("How far does r move?", *_shift(run.source)),
     ]
 
 
@@ -85,19 +86,48 @@ def _error_bars(run: Run) -> tuple[str, str, str]:
     return f"No: they are {test.verdict}", detail, "bad"
 
 
-def _tensor(source: Source) -> tuple[str, str, str]:
-    results = source.results
-    if not results.cases:
+def _missing(source: Source) -> tuple[str, str, str] | None:
+    if not source.results.cases:
         return "Not computed", "It takes a [separation] table, then mpipol bmodes.", "open"
-    if "bmodes/done" not in results:
+    if "bmodes/done" not in source.results:
         return "Not computed yet", f"Run mpipol bmodes on {source.label}.", "open"
-    cases = {case: merit.bmode_summary(results, case) for case in results.cases}
-    counts = {case: int(np.isfinite(results[f"bmodes/{case}/r"]).sum()) for case in cases}
-    if "unrotated" not in cases or len(cases) == 1:
-        values = [f"{case}: r = {_number(b.r, b.r_sigma)}" for case, b in cases.items()]
+    return None
+
+
+def _tensor(source: Source) -> tuple[str, str, str]:
+    if missing := _missing(source):
+        return missing
+    results, case = source.results, merit.best_case(source.results.cases)
+    robust, model = (merit.tensor_summary(results, case, key) for key in ("r_robust", "r"))
+    truth, state = merit.true_r(results), "open"
+    lines = [f"Case {case}, with the foregrounds left free (r_robust)."]
+    if robust.count:
+        lines.append(
+            f"95% limit: {_number(robust.upper)}. One sky gives σ = {_number(robust.sigma)}."
+        )
+    if robust.count and source.simulated:
+        verdict = trust.judge_tensor(robust, truth)
+        lines.append(
+            f"This is the mean of {robust.count}, against an injected {truth:g}: {verdict}."
+        )
+        state = {"consistent": "good", "too few simulations": "open"}.get(verdict, "bad")
+    value = _number(model.mean, model.error) if model.count else "flagged"
+    lines.append(f"Assuming the foreground model, r is {value}.")
+    detail = "\n".join([*lines, *bmode_notes(results)])
+    if not robust.count:
+        return "No measurement", detail, "bad"
+    return f"r = {_number(robust.mean, robust.error)}", detail, state
+
+
+def _shift(source: Source) -> tuple[str, str, str]:
+    if missing := _missing(source):
+        return missing
+    results = source.results
+    if results.cases[0] != "unrotated" or len(results.cases) == 1:
         cause = "A shift takes the simulated case unrotated and one other."
-        return "No shift to measure", f"{cause} With the σ of one sky, {'; '.join(values)}.", "open"
-    sigma = cases.pop("unrotated").r_sigma
+        return "No shift to measure", cause, "open"
+    cases = {case: merit.shift_summary(results, case) for case in results.cases[1:]}
+    counts = {case: int(np.isfinite(results[f"bmodes/{case}/r"]).sum()) for case in cases}
     best = merit.best_case(results.cases)
     lines = ["The mean shift from the same sky with no miscalibration, if the angles are"]
     for case, b in cases.items():
@@ -105,7 +135,6 @@ def _tensor(source: Source) -> tuple[str, str, str]:
         lines.append(f"{_CORRECTIONS[case]}: {_number(b.shift, b.shift_error)}{part}")
     if math.isnan(cases[best].shift):
         return f"No fit with the angles {_CORRECTIONS[best]}", "\n".join(lines), "bad"
-    lines.append(f"One sky gives σ(r) = {_number(sigma)}.")
     detail = "\n".join(lines + [BETA_IN_SHIFT] * (BETA_IN_SHIFT in results.about["notes"]))
     shift = _number(cases[best].shift, cases[best].shift_error)
     return f"By {shift}, with the angles {_CORRECTIONS[best]}", detail, "open"

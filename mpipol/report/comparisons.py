@@ -69,6 +69,8 @@ class Source:
         tables = ("sky", "miscalibration", "observation")
         parameters, inputs = self.results.parameters, self.results.about["inputs"]
         values = {f"{t}.{key}": value for t in tables for key, value in parameters[t].items()}
+        values["sky.cosmology"] = str(values.get("sky.cosmology") or "Planck 2018")
+        values = {"sky.lensing": 1.0, "sky.spectra": None} | values  # format 1 lacks them
         for key, file in inputs.items():
             if key in values or key.startswith("instrument"):
                 values[key] = f"{file['name']} ({file['sha256'][:6]})"

@@ -113,8 +113,7 @@ def _contents(sources: Sequence[Source], output: _Output) -> dict[str, Any]:
     if lead.runs:
         run = lead.runs[0]
         shown = [replace(tables.precision_table(lead.results, run.name), name="precision")]
-        if "bmodes/done" in lead.results:
-            shown.append(tables.bmode_table(lead.results))
+        shown += tables.bmode_tables(lead.results)
         opening = {"run": run.name, "settings": run.description, "findings": findings(run)}
         opening["tables"] = [output.table(table) for table in shown]
     return {
@@ -136,7 +135,7 @@ def _file(source: Source, sources: Sequence[Source], output: _Output) -> dict[st
         "sky": sky_title(source, sources),
         "progress": source.progress,
         "flagged": source.flagged,
-        "notes": results.about["notes"],
+        "notes": [*results.about["notes"], *tables.bmode_notes(results)],
         "parameters": json.dumps(results.parameters, indent=2, ensure_ascii=False),
         "versions": results.about["versions"],
         "tables": [output.table(table, prefix) for table in tables.summary_tables(results)],

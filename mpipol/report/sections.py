@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpipol.report import channel_plots, comparisons, error_bar_plots
-from mpipol.report.bmode_plots import bb_plot, r_plot
+from mpipol.report.bmode_plots import bb_plot, likelihood_plot, r_plot
 from mpipol.report.comparisons import Run, Source, distinct, grouped, nearest, sky_title
 from mpipol.report.estimator_plots import estimator_plot
 from mpipol.report.map_plots import map_plot
@@ -109,8 +109,10 @@ def separation_plots(sources: Sequence[Source]) -> Iterator[Plot]:
 
     for source in distinct((each for each in sources if "bmodes/done" in each.results), set_up):
         results = source.results
-        for key, draw in {"bb": bb_plot, "r": r_plot}.items():
-            if any(np.isfinite(results[f"bmodes/{case}/{key}"]).any() for case in results.cases):
+        for key, draw in {"bb": bb_plot, "r": r_plot, "r_curve": likelihood_plot}.items():
+            if any(
+                np.isfinite(results.get(f"bmodes/{c}/{key}", np.nan)).any() for c in results.cases
+            ):
                 yield _from(draw(results), sources, source)
     joint = [each for each in _campaigns(sources) if "joint" in each.results.cases]
     joint = [each for each in joint if np.isfinite(each.results["separation/joint/angle"]).any()]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpipol.angles.angle_fit import MAX_ITERATIONS, AngleFit
+from mpipol.bmodes.measurement import BModes
 from mpipol.cache import file_digest
 from mpipol.instrument.channels import Instrument
 from mpipol.results.store import Row
@@ -58,8 +59,12 @@ def channel_datasets(instrument: Instrument) -> dict[str, Any]:
 
 def plan_datasets(plan: Plan) -> dict[str, Any]:
     values = {"cluster": plan.cluster, "label": plan.labels, "weight": plan.weight}
-    values["beam"] = plan.resolution.beam
-    return {f"separation/{name}": value for name, value in values.items()}
+    values |= {"beam": plan.resolution.beam, "transfer": plan.transfer}
+    uneven = {"taper": plan.coarse_taper, "variance": plan.variance}
+    values |= {name: value for name, value in uneven.items() if value is not None}
+    nodes, weights = plan.instrument.quadrature
+    bands = {"channels/band_nodes": nodes, "channels/band_weights": weights}
+    return bands | {f"separation/{name}": value for name, value in values.items()}
 
 
 def angle_row(name: str, fit: AngleFit, instrument: Instrument, birefringence: bool) -> Row:
@@ -91,6 +96,13 @@ def separation_row(case: str, fit: Separation, foreground_maps: bool) -> Row:
     row |= {key: getattr(fit, key) for key in ("chi2", "dof", "flags", "noise", "cmb_noise_cl")}
     kept = COMPONENTS if foreground_maps else COMPONENTS[:1]
     row |= zip(kept, fit.maps.astype(np.float32), strict=False)
+    if cleaned := fit.cleaned:
+        row["amplitudes"], row["projection"] = (
+            cleaned.amplitudes.modes,
+            cleaned.amplitudes.projection,
+        )
+        row["spectral_pooled"] = cleaned.amplitudes.indices
+        row["undone_covariance"] = cleaned.angle_covariance / ARCMIN**2
     if fit.chains:
         row["spectral_mean"] = np.array([chain.mean for chain in fit.chains])
         row["autocorrelation"] = np.array([chain.autocorrelation for chain in fit.chains])
@@ -108,3 +120,21 @@ def separation_row(case: str, fit: Separation, foreground_maps: bool) -> Row:
         if fit.angle_history is not None:
             row["angle_history"] = fit.angle_history / ARCMIN
     return {f"separation/{case}/{key}": value for key, value in row.items()}
+
+
+def bmode_row(cases: Mapping[str, BModes]) -> Row:
+    row: Row = {"bmodes/done": True}
+    for case, found in cases.items():
+        values = {key: getattr(found, key) for key in ("ee", "bb", "eb", "bb_robust")}
+        values["bb_covariance"] = found.covariance[1, :, 1].copy()
+        values["bb_robust_covariance"] = found.bb_robust_covariance
+        fits = {"r": (found.model, found.flags), "r_robust": (found.robust, found.robust_flags)}
+        for name, (fit, flags) in fits.items():
+            values |= {name: fit.r, f"{name}_sigma": fit.sigma, f"{name}_upper": fit.upper}
+            values |= {f"{name}_interval": (fit.low, fit.high), f"{name}_curve": fit.curve}
+            values[f"{name}_lensing"] = fit.lensing, fit.lensing_sigma
+            values[f"{name}_flags"] = int(flags)
+        if "unrotated" in cases:
+            values["r_shift"] = found.model.r - cases["unrotated"].model.r
+        row |= {f"bmodes/{case}/{key}": value for key, value in values.items()}
+    return row

@@ -1,4 +1,4 @@
-"""A stored separation as FITS maps."""
+"""A stored separation as FITS maps, with any bandpowers."""
 
 from pathlib import Path
 
@@ -7,6 +7,7 @@ import numpy as np
 from mpipol.errors import InputError
 from mpipol.files.healpix import write_maps
 from mpipol.files.maps import STOKES_COLUMNS
+from mpipol.results.bandpower_export import export_bandpowers
 from mpipol.results.store import Results
 from mpipol.sky.seds import COMPONENTS, INDEX_NAMES, PIVOT_GHZ
 
@@ -42,4 +43,5 @@ def export_maps(path: Path, folder: Path, index: int | None = None) -> list[Path
             written.append(folder / f"{case}_indices.fits")
             maps = columns[cluster].T * blank
             write_maps(written[-1], maps, [name.upper() for name in names], "", frame)
-        return written
+        place = int(np.searchsorted(results.rows, chosen[0]))
+        return written + export_bandpowers(results, place, folder)

@@ -1,4 +1,4 @@
-"""Format 1 of the results file: each dataset's axes, unit and type. docs/results.md explains them.
+"""The results file: each dataset's axes, unit and type. docs/results.md explains them.
 
 A dataset whose first axis is `simulation` has a row for each, which counts once `done` is set.
 """
@@ -6,7 +6,7 @@ A dataset whose first axis is `simulation` has a row for each, which counts once
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Dataset(NamedTuple):
@@ -29,6 +29,9 @@ DATASETS = {
     "channels/fwhm": Dataset("channel", "arcmin"),
     "channels/depth": Dataset("channel", "uK_CMB arcmin"),
     "channels/requirement": Dataset("channel", "arcmin"),
+    "channels/band_nodes": Dataset("node", "GHz"),
+    "channels/band_weights": Dataset("channel node", "uK_CMB / uK_RJ"),
+    "sky/theory": Dataset("source spectrum ell", "uK_CMB2"),
     "sky/foregrounds": Dataset("frequency stokes pixel", "uK_CMB", "f4"),
     "sky/frequency": Dataset("frequency", "GHz"),
     "sky/weight": Dataset("pixel", "1", "f4"),
@@ -50,6 +53,13 @@ DATASETS = {
     "separation/label": Dataset("cluster", "1", "i8"),
     "separation/weight": Dataset("pixel", "1", "f4"),
     "separation/beam": Dataset("ell", "1"),
+    "separation/transfer": Dataset("ell channel", "1"),
+    "separation/variance": Dataset("pixel", "1", "f4"),
+    "separation/taper": Dataset("pixel", "1", "f4"),
+    "separation/*/amplitudes": Dataset("simulation field spectrum mode", "1", "f4"),
+    "separation/*/projection": Dataset("simulation field channel", "1 / uK_CMB"),
+    "separation/*/undone_covariance": Dataset("simulation channel channel", "arcmin2"),
+    "separation/*/spectral_pooled": Dataset("simulation index", _INDICES),
     "separation/*/spectral": Dataset("simulation cluster index", _INDICES),
     "separation/*/spectral_sigma": Dataset("simulation cluster index", _INDICES),
     "separation/*/spectral_mean": Dataset("simulation cluster index", _INDICES),
@@ -72,6 +82,7 @@ DATASETS = {
     "separation/joint/angle_acceptance": Dataset("simulation", "1"),
     "separation/joint/differences_only": Dataset("simulation", "1", "?"),
     "bmodes/done": Dataset("simulation", "1", "?"),
+    "bmodes/settings": Dataset("text", "JSON", "text"),
     "bmodes/ell": Dataset("band", "1"),
     "bmodes/edges": Dataset("edge", "1", "i8"),
     "bmodes/covariance": Dataset("spectrum band spectrum band", "uK_CMB4"),
@@ -80,6 +91,19 @@ DATASETS = {
     "bmodes/*/ee": Dataset("simulation band", "uK_CMB2"),
     "bmodes/*/bb": Dataset("simulation band", "uK_CMB2"),
     "bmodes/*/eb": Dataset("simulation band", "uK_CMB2"),
+    "bmodes/*/bb_covariance": Dataset("simulation band band", "uK_CMB4"),
+    "bmodes/*/bb_robust": Dataset("simulation band", "uK_CMB2"),
+    "bmodes/*/bb_robust_covariance": Dataset("simulation band band", "uK_CMB4"),
+    "bmodes/*/r_robust": Dataset("simulation", "1"),
+    "bmodes/*/r_robust_sigma": Dataset("simulation", "1"),
+    "bmodes/*/r_robust_interval": Dataset("simulation end", "1"),
+    "bmodes/*/r_robust_upper": Dataset("simulation", "1"),
+    "bmodes/*/r_robust_curve": Dataset("simulation coordinate point", "1"),
+    "bmodes/*/r_robust_lensing": Dataset("simulation value_and_sigma", "1"),
+    "bmodes/*/r_robust_flags": Dataset("simulation", "1", "i4"),
+    "bmodes/*/r_curve": Dataset("simulation coordinate point", "1"),
+    "bmodes/*/r_lensing": Dataset("simulation value_and_sigma", "1"),
+    "bmodes/*/r_flags": Dataset("simulation", "1", "i4"),
     "bmodes/*/r": Dataset("simulation", "1"),
     "bmodes/*/r_sigma": Dataset("simulation", "1"),
     "bmodes/*/r_interval": Dataset("simulation end", "1"),

@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 
 from mpipol.angles.angle_fit import POOR_FIT
 from mpipol.arrays import Array, diagonal
+from mpipol.bmodes.flags import TensorFlag
 from mpipol.results.store import Results
 from mpipol.separation.solution import SeparationFlag
 
@@ -74,16 +75,32 @@ class Recovery:
 
 
 @dataclass(frozen=True)
-class BmodeSummary:
-    """One case, over the simulations."""
+class TensorSummary:
+    """`r` or `r_robust` of one case, over the simulations in which it is a measurement."""
 
-    r: float
-    r_scatter: float
-    r_sigma: float
-    r_upper: float  # the median
-    shift: float  # of r from `unrotated`, and the error of that mean
+    count: int
+    mean: float
+    scatter: float
+    sigma: float  # the mean error bar
+    upper: float  # the mean 95% limit
+    covered: float  # the share of those limits that are above the injected r
+    inside: float  # and of the 68% intervals that hold it
+    flagged: int
+    reasons: TensorFlag  # of all that were flagged
+
+    @property
+    def error(self) -> float:
+        """Of the mean."""
+        return self.sigma / np.sqrt(max(self.count, 1))
+
+
+@dataclass(frozen=True)
+class ShiftSummary:
+    """One case against `unrotated`, over the simulations."""
+
+    shift: float  # of r, and the error of that mean
     shift_error: float
-    residual: float  # the median |ΔC_ℓ / C_ℓ| of BB against `unrotated`, and the same at low ℓ
+    residual: float  # the median |ΔC_ℓ / C_ℓ| of BB, and the same at low ℓ
     low_residual: float
 
 
@@ -162,15 +179,57 @@ def bb_residuals(results: Results, case: str) -> Array:
     return np.abs(bb / results.get("bmodes/unrotated/bb", np.nan) - 1)
 
 
-def bmode_summary(results: Results, case: str) -> BmodeSummary:
-    r, residuals = results[f"bmodes/{case}/r"], bb_residuals(results, case)
-    shift = results.get(f"bmodes/{case}/r_shift", r * np.nan)
+def format_1_flag(results: Results) -> int:
+    """Release 1.0's maps give a right r for one cluster, even noise and a sky that is the model."""
+    weight, sky = results["separation/weight"], results.parameters.get("sky", {})
+    exact = "truth/spectral" in results or sky.get("foregrounds") == "none"
+    plain = len(results["separation/label"]) == 1 and np.all(weight[weight > 0] == 1)
+    return 0 if exact and plain else TensorFlag.OLD_FILE
+
+
+def tensor_flags(results: Results, case: str, key: str) -> Array:
+    """The flags [simulation] of "r" or "r_robust", also for B modes that release 1.0 stored."""
+    old = format_1_flag(results) if key == "r" else TensorFlag.OLD_FILE
+    return results.get(f"bmodes/{case}/{key}_flags", results["bmodes/done"] * int(old))
+
+
+def believed(results: Results, case: str, key: str, dataset: str = "") -> Array:
+    """The dataset `key`, or another that rests on it, with NaN where `key` is flagged."""
+    flags = tensor_flags(results, case, key)
+    values = results.get(f"bmodes/{case}/{dataset or key}", np.full(len(flags), np.nan))
+    return np.where(flags == 0, values.T, np.nan).T
+
+
+def true_r(results: Results) -> float:
+    return results.parameters.get("sky", {}).get("r", np.nan)
+
+
+def tensor_summary(results: Results, case: str, key: str) -> TensorSummary:
+    r, sigma, upper, interval = (
+        believed(results, case, key, key + end) for end in ("", "_sigma", "_upper", "_interval")
+    )
+    flags, truth, good = tensor_flags(results, case, key), true_r(results), np.isfinite(r)
+    low, high = interval[good].T if good.any() else np.zeros((2, 0))
     with _quiet():
-        return BmodeSummary(
+        return TensorSummary(
+            int(good.sum()),
             float(mean(r)),
             float(np.nanstd(r, ddof=1)),
-            float(mean(results[f"bmodes/{case}/r_sigma"])),
-            float(median(results[f"bmodes/{case}/r_upper"])),
+            float(mean(sigma)),
+            float(mean(upper)),
+            float(mean(upper[good] > truth)),
+            float(mean((low <= truth) & (truth <= high))),
+            int((flags > 0).sum()),
+            TensorFlag(int(np.bitwise_or.reduce(flags))),
+        )
+
+
+def shift_summary(results: Results, case: str) -> ShiftSummary:
+    """What the foregrounds leave is the same in both cases, so flagged values count too."""
+    residuals = bb_residuals(results, case)
+    shift = results.get(f"bmodes/{case}/r_shift", results[f"bmodes/{case}/r"] * np.nan)
+    with _quiet():
+        return ShiftSummary(
             float(mean(shift)),
             float(np.nanstd(shift, ddof=1) / np.sqrt(np.isfinite(shift).sum())),
             float(median(residuals)),

@@ -1,6 +1,7 @@
 """The tables of a results file, once for the terminal, the page and the CSV files."""
 
 import csv
+import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,10 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from mpipol.arrays import Array
+from mpipol.bmodes.flags import TensorFlag
 from mpipol.files.text import escape
 from mpipol.results import merit
 from mpipol.results.store import Results
+from mpipol.separation.amplitudes import SED_COUNT
 from mpipol.sky.seds import INDEX_NAMES
+
+TENSOR_LABELS = {"r_robust": "r_robust (foregrounds free)", "r": "r (assuming the model)"}
 
 
 @dataclass(frozen=True)
@@ -117,24 +122,72 @@ def index_table(results: Results) -> Table:
     return Table("indices", title, ["case", "index", "value", "σ", "pull rms", "χ²/dof"], rows)
 
 
-def bmode_table(results: Results) -> Table:
+def tensor_table(results: Results) -> Table:
+    """r_robust and r of each case. Flagged values are counted, and never shown."""
+    simulated, rows = "truth/angle" in results, []
+    for key, label in TENSOR_LABELS.items():
+        for case in results.cases:
+            t = merit.tensor_summary(results, case, key)
+            mean = "flagged" if t.flagged and not t.count else t.mean
+            more = (t.error, t.scatter, t.flagged) if simulated else ()
+            rows.append((label, case, mean, t.sigma, t.upper, *more))
+    header = ["estimate", "case", "r", "σ", "95% limit"]
+    if not simulated:
+        return Table("bmodes", "B modes: the tensor-to-scalar ratio", header, rows)
+    count, truth = int(results["bmodes/done"].sum()), merit.true_r(results)
+    title = f"B modes: means over {count} simulation(s), with an injected r of {truth:g}"
+    return Table("bmodes", title, [*header, "error of the mean", "scatter", "flagged"], rows)
+
+
+def shift_table(results: Results) -> Table:
     rows = []
-    for case in results.cases:
-        b = merit.bmode_summary(results, case)
-        against: tuple[float, ...] = (
-            b.shift,
-            b.shift_error,
-            100 * b.residual,
-            100 * b.low_residual,
+    for case in results.cases[1:]:
+        b = merit.shift_summary(results, case)
+        rows.append((case, b.shift, b.shift_error, 100 * b.residual, 100 * b.low_residual))
+    header = ["case", "mean shift in r", "its error", "median change of BB (%)"]
+    header.append(f"the same at ℓ ≤ {merit.LOW_ELL} (%)")
+    return Table("shifts", "Changes from the same sky with no miscalibration", header, rows)
+
+
+def bmode_tables(results: Results) -> list[Table]:
+    if "bmodes/done" not in results:
+        return []
+    shifted = results.cases[0] == "unrotated" and len(results.cases) > 1
+    return [tensor_table(results), *([shift_table(results)] if shifted else [])]
+
+
+def bmode_notes(results: Results) -> list[str]:
+    """What a reader of those tables must know."""
+    if "bmodes/done" not in results:
+        return []
+    notes, best = [], merit.best_case(results.cases)
+    if "bmodes/settings" in results:
+        used = json.loads(results["bmodes/settings"][0])
+        lensing = f"held at {used['lensing']:g}"
+        if used["free_lensing"]:
+            fitted = merit.mean(results[f"bmodes/{best}/r_robust_lensing"], 0)
+            lensing = f"free, and r_robust finds {fitted[0]:.2f} ± {fitted[1]:.2f}"
+        notes.append(
+            f"r is from ℓ = {used['lmin']} to {used['lmax']}. The lensing amplitude is {lensing}."
         )
-        against = (math.nan,) * 4 if case == "unrotated" else against
-        rows.append((case, b.r, b.r_sigma, b.r_upper, *against))
-    header = ["case", "r", "σ(r)", "95% limit", "shift in r", "±", "|ΔBB/BB| %", "at ℓ≤12 %"]
-    count = int(results["bmodes/done"].sum())
-    title = f"B modes of {count} simulation(s)" if "truth/angle" in results else "B modes"
-    if "unrotated" not in results.cases:
-        return Table("bmodes", title, header[:4], [row[:4] for row in rows])
-    return Table("bmodes", f"{title}, against unrotated", header, rows)
+    for key in TENSOR_LABELS:
+        found = {case: merit.tensor_summary(results, case, key) for case in results.cases}
+        for flag in TensorFlag:
+            if cases := [case for case, each in found.items() if flag in each.reasons]:
+                notes.append(f"{key} is flagged in {', '.join(cases)}: {flag.reasons[0]}.")
+    if any(merit.tensor_summary(results, case, "r").count for case in results.cases):
+        sigma = merit.tensor_summary(results, best, "r_robust").sigma
+        size = f" as large as about {sigma:.1g}" if sigma == sigma else ""
+        notes.append(
+            "r assumes that each cluster has one set of spectral indices. If it has not, the data "
+            f"cannot tell a bias{size} from r; r_robust does not assume it."
+        )
+    if len(set(results["channels/frequency"])) < SED_COUNT:
+        notes.append(
+            f"With fewer than {SED_COUNT} frequencies, r_robust rests on the priors of the "
+            "spectral indices, and the tests of the model and of the noise are weak or absent."
+        )
+    return notes
 
 
 def summary_tables(results: Results) -> list[Table]:
@@ -146,9 +199,7 @@ def summary_tables(results: Results) -> list[Table]:
         tables.append(analysis_table(results))
     if results.cases:
         tables.append(index_table(results))
-    if "bmodes/done" in results:
-        tables.append(bmode_table(results))
-    return tables
+    return tables + bmode_tables(results)
 
 
 def _rows(columns: dict[str, Array], used: Array) -> list[tuple[object, ...]]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri, stdtrit
 
 from mpipol.arrays import Array, outer
-from mpipol.results.merit import Recovery, rms
+from mpipol.results.merit import Recovery, TensorSummary, rms
 
 CHANCE = 0.0027  # of a false alarm in each test, as for 3σ
 LARGEST_ERROR = 0.1  # a pull rms known less well than this vouches for nothing
@@ -66,3 +66,13 @@ def biased_channels(fit: Recovery) -> Array:
     """Where [channel] the mean error is beyond chance, by Student's t over all the channels."""
     tests = max(1, int((fit.count > 1).sum()))
     return np.abs(fit.bias) > stdtrit(fit.count - 1, 1 - CHANCE / tests / 2) * fit.bias_error
+
+
+def judge_tensor(fit: TensorSummary, truth: float) -> str:
+    """Whether the mean of r is the injected value, and its scatter the error bar."""
+    if abs(fit.mean - truth) > 3 * fit.error:
+        return "biased"
+    low, high = rms_range(fit.count - 1, CHANCE)
+    if fit.count > 1 and not low <= fit.scatter / fit.sigma <= high:
+        return f"its error bars are too {'small' if fit.scatter > fit.sigma else 'large'}"
+    return "consistent" if 2 * (fit.count - 1) >= LARGEST_ERROR**-2 else "too few simulations"

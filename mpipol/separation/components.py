@@ -7,14 +7,15 @@ import numpy as np
 
 from mpipol.arrays import Array, diagonal
 from mpipol.parallel.mpi import Mapper
+from mpipol.separation.amplitudes import Amplitudes, projection
 from mpipol.separation.chains import sample_angles, sample_indices
 from mpipol.separation.free_angles import FreeAngles
 from mpipol.separation.geometry import COMPONENT_COUNT, Plan
 from mpipol.separation.index_fit import newton_step
 from mpipol.separation.joint_fit import alternate, fit_directly
 from mpipol.separation.likelihood import Expansion, Likelihood, derotate, moments
-from mpipol.separation.solution import Separation, SeparationFlag
-from mpipol.sphere.harmonics import rotate
+from mpipol.separation.solution import Cleaned, Separation, SeparationFlag
+from mpipol.sphere.harmonics import per_mode, rotate
 
 _CONVERGED = 0.1  # a fit that ends further than this from the peak, in σ, is flagged
 
@@ -24,6 +25,7 @@ def separate_maps(
     plan: Plan,
     free: FreeAngles,
     *,
+    modes: Array | None = None,
     steps: int = 0,
     alternations: int = 0,
     rng: np.random.Generator,
@@ -33,6 +35,7 @@ def separate_maps(
 
     With `steps`, the errors come from emcee chains that long, and otherwise from the Gaussian
     approximation. With `alternations`, that many of the paper's take the place of the direct fit.
+    With the `modes` [N, 2, mode] that the maps were made of, the result can give B modes.
     """
     likelihood, z = Likelihood(plan.instrument, plan.white_sigma), moments(maps, plan)
     indices_history = angle_history = None
@@ -66,6 +69,15 @@ def separate_maps(
         indices_history=indices_history,
         angle_history=angle_history,
     )
+    if modes is not None:
+        pooled = fit_directly(likelihood, derotated.sum(axis=0)[None], FreeAngles.fixed(0 * angle))[
+            0
+        ][0]
+        matrix = projection(plan.instrument, pooled)
+        smoothed = rotate(modes, -angle) * per_mode(plan.transfer.T)[:, None]
+        fields = Amplitudes(pooled, matrix, np.tensordot(matrix, smoothed, 1).astype(np.float32))
+        cleaned = Cleaned(result.maps[0], indices, result.angle_covariance + free.error, fields)
+        result = replace(result, plan=plan, cleaned=cleaned)
     if steps:
         return _sampled(result, likelihood, z, free, x, expansion, steps, rng, mapper)
     return result

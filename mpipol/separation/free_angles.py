@@ -27,10 +27,11 @@ class FreeAngles:
     basis: Array  # [N, free]
     precision: float  # 1, or 0 for no prior
     shares_modes: bool = False  # whether the prior was measured on the multipoles fitted here
+    error: Array | float = 0.0  # the covariance [N, N] of fixed angles that were measured
 
     @classmethod
-    def fixed(cls, angles: Array) -> "FreeAngles":
-        return cls(angles, np.zeros((len(angles), 0)), 1.0)
+    def fixed(cls, angles: Array, error: Array | float = 0.0) -> "FreeAngles":
+        return cls(angles, np.zeros((len(angles), 0)), 1.0, error=error)
 
     @classmethod
     def with_prior(cls, mean: Array, covariance: Array, shares_modes: bool) -> "FreeAngles":

@@ -73,6 +73,7 @@ class Plan:
     labels: Array  # [cluster]: as the user's map has them
     weight: Array  # [pixel]: inverse noise variance, over that at the stated depths
     taper: Array | None  # at the maps' own nside: what they are multiplied by first
+    variance: Array | None  # [pixel]: of the noise before smoothing, everywhere; None if it is 1
 
     def downgrade(self, modes: Array) -> Array:
         """The channels' modes [channel, 2, mode] as maps of the common resolution."""
@@ -88,6 +89,18 @@ class Plan:
     @cached_property
     def pixel_count(self) -> Array:
         return np.array([len(pixels) for pixels in self.members])
+
+    @property
+    def coarse_taper(self) -> Array | None:
+        """`taper` at no more than twice the separation's nside."""
+        if self.taper is None:
+            return None
+        return masks.regrid(self.taper, min(nside_of(self.taper), 2 * self.resolution.nside))
+
+    @property
+    def noise_cl(self) -> Array:
+        """Each channel's noise [ℓ, channel] at the common resolution, at the stated depths."""
+        return self.transfer**2 * self.instrument.noise_cl
 
     @property
     def white_sigma(self) -> Array:
@@ -125,12 +138,15 @@ def make_plan(
     if taper is not None:
         whole = masks.regrid(taper > 0.999, nside) == 1
         kept &= masks.distance_inside(whole, resolution.fwhm) >= resolution.fwhm
-    weight = np.ones(len(kept))
+    weight, unsmoothed = np.ones(len(kept)), None if taper is None else taper**2
     if hits is not None:
         # A pixel's variance is the unsmoothed one's mean under the squared beam.
         variance = np.divide(1, hits, out=np.zeros_like(hits), where=hits > 0)
+        unsmoothed = variance if unsmoothed is None else variance * unsmoothed
         variance = masks.regrid(variance, min(nside_of(hits), 4 * nside))
         weight = 1 / np.maximum(smooth(variance, resolution.fwhm / 2**0.5, nside), 1 / hits.max())
     cluster, labels = cluster_map(kept, clusters)
     transfer = resolution.transfer(beams, instrument)
-    return Plan(instrument, resolution, transfer, cluster, labels, weight * (cluster >= 0), taper)
+    unsmoothed = None if unsmoothed is None else masks.regrid(unsmoothed, nside)
+    weight *= cluster >= 0
+    return Plan(instrument, resolution, transfer, cluster, labels, weight, taper, unsmoothed)

@@ -1,13 +1,15 @@
 """What a separation returns."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mpipol.arrays import Array
+from mpipol.separation.amplitudes import SED_COUNT, Amplitudes
 from mpipol.separation.chains import Chain
 from mpipol.separation.geometry import Plan
+from mpipol.sphere.harmonics import mode_count
 
 
 class SeparationFlag(enum.IntFlag):
@@ -16,6 +18,16 @@ class SeparationFlag(enum.IntFlag):
     NOT_CONVERGED = 1
     SHORT_CHAIN = 2
     NO_FIT = 4  # the angles that it needed were flagged, or its equations were singular
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaned:
+    """What the B modes need of a separation."""
+
+    cmb: Array  # [2, pixel]
+    indices: Array  # [cluster, 3]
+    angle_covariance: Array  # [N, N]: of the errors of the angles that were undone
+    amplitudes: Amplitudes
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +49,8 @@ class Separation:
     angle_chain: Chain | None = None
     indices_history: Array | None = None  # [iteration, cluster, 3], with the alternation
     angle_history: Array | None = None  # [iteration, N]
+    plan: Plan | None = field(default=None, repr=False)  # these two are for `estimate_bmodes`
+    cleaned: Cleaned | None = field(default=None, repr=False)
 
 
 def failed_separation(plan: Plan, steps: int, alternations: int) -> Separation:
@@ -47,6 +61,9 @@ def failed_separation(plan: Plan, steps: int, alternations: int) -> Separation:
         return np.full(shape, np.nan)
 
     chain = Chain(nothing(3), nothing(3, 3), np.nan, np.nan, too_short=False)
+    fields, modes = min(channels, SED_COUNT), mode_count(plan.resolution.lmax)
+    amplitudes = Amplitudes(nothing(3), nothing(fields, channels), nothing(fields, 2, modes))
+    errors = nothing(channels, channels)
     return Separation(
         maps=nothing(3, 2, len(plan.cluster)),
         noise=nothing(clusters, 3),
@@ -63,4 +80,5 @@ def failed_separation(plan: Plan, steps: int, alternations: int) -> Separation:
         angle_chain=chain if steps else None,
         indices_history=nothing(alternations + 1, clusters, 3) if alternations else None,
         angle_history=nothing(alternations + 1, channels) if alternations else None,
+        cleaned=Cleaned(nothing(2, len(plan.cluster)), nothing(clusters, 3), errors, amplitudes),
     )

@@ -1,5 +1,6 @@
 """The CMB: its spectra from CAMB, and realizations of them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mpipol.arrays import Array
 from mpipol.cache import cached
+from mpipol.errors import InputError, suggestion
 from mpipol.sphere.harmonics import draw_modes, rotate
 
 _THEORY_STEP = 2000  # spectra are computed up to a multiple of this, so few are ever needed
@@ -21,6 +23,17 @@ PLANCK_2018 = {
     "As": 1e-10 * float(np.exp(3.044726)),
     "ns": 0.9658923,
 }
+_RANGES = {
+    "H0": (40, 100),
+    "ombh2": (0.005, 0.1),
+    "omch2": (0.03, 0.3),
+    "tau": (0.01, 0.3),
+    "mnu": (0, 2),
+    "nnu": (1.1, 6),
+    "As": (5e-10, 1e-8),
+    "ns": (0.7, 1.3),
+    "nt": (-1, 1),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,20 +46,40 @@ class Theory:
     def cl(self, r: float = 0.0) -> Array:
         return self.scalar + r * self.tensor
 
+    def delensed(self, left: float) -> "Theory":
+        """With the part `left` of the lensing BB."""
+        return Theory(self.scalar * [[1], [left]], self.tensor)
 
-def cmb_theory(lmax: int) -> Theory:
-    """The Planck 2018 EE and BB spectra up to `lmax`, from CAMB."""
-    reach = -(-lmax // _THEORY_STEP) * _THEORY_STEP
-    spectra = cached("camb", (reach, version("camb")), lambda: camb_spectra(reach))
+
+def cmb_theory(lmax: int, *, cosmology: Mapping[str, float] | None = None) -> Theory:
+    """The EE and BB spectra up to `lmax`, from CAMB.
+
+    `cosmology` changes parameters of the Planck 2018 best fit, such as {"tau": 0.06}.
+    """
+    reach, values = -(-lmax // _THEORY_STEP) * _THEORY_STEP, parameters_of(cosmology or {})
+    spectra = cached("camb", (reach, values, version("camb")), lambda: camb_spectra(reach, values))
     return Theory(*spectra[..., : lmax + 1])
 
 
-def camb_spectra(lmax: int) -> Array:
-    """Scalar and tensor spectra [2, 2, ℓ]. Tensors are scale-invariant; r is at k = 0.05/Mpc."""
+def parameters_of(cosmology: Mapping[str, float]) -> dict[str, float]:
+    """All of CAMB's parameters, from those that are changed, in any letter case."""
+    names, values = {name.lower(): name for name in _RANGES}, {**PLANCK_2018, "nt": 0.0}
+    for key, value in cosmology.items():
+        if key.lower() not in names:
+            raise InputError(f"no cosmological parameter '{key}'. {suggestion(key, _RANGES)}")
+        low, high = _RANGES[name := names[key.lower()]]
+        if not low <= value <= high:
+            raise InputError(f"{name} is {value:g}; it must be from {low:g} to {high:g}.")
+        values[name] = float(value)
+    return values
+
+
+def camb_spectra(lmax: int, cosmology: Mapping[str, float]) -> Array:
+    """Scalar and tensor spectra [2, 2, ℓ]. r is at k = 0.05/Mpc."""
     import camb  # slow to import, and only the first run on a machine needs it
 
     params = camb.set_params(
-        **PLANCK_2018, r=1.0, nt=0.0, pivot_tensor=0.05, WantTensors=True, halofit_version="mead"
+        **cosmology, r=1.0, pivot_tensor=0.05, WantTensors=True, halofit_version="mead"
     )
     # Lensed BB draws on E modes and lenses far above its own multipole. This reach and this
     # non-linear model reproduce Planck's published spectra.

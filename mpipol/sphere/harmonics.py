@@ -80,29 +80,30 @@ def pixel_window(nside: int, lmax: int) -> Array:
     return np.exp(-0.0456 * x2 - 0.00027 * x2**2)
 
 
-def to_maps(modes: Array, nside: int) -> Array:
+def to_maps(modes: Array, nside: int, *, spin: int = 2) -> Array:
     """RING maps [..., 2, pixel] of `modes` [..., 2, mode]."""
     lmax = lmax_of(modes)
     place, scale = _packing(lmax, modes.dtype)
     parts = np.zeros((*modes.shape[:-1], (lmax + 1) * (lmax + 2)), modes.dtype)
     parts[..., place] = modes / scale
     alm = parts.view(np.result_type(modes.dtype, np.complex64))
-    return ducc0.sht.synthesis(alm=alm, lmax=lmax, **_geometry(nside, modes.shape[-2]))
+    return ducc0.sht.synthesis(alm=alm, lmax=lmax, **_geometry(nside, spin * (modes.shape[-2] - 1)))
 
 
-def to_modes(maps: Array, lmax: int, *, iterations: int = 0) -> Array:
+def to_modes(maps: Array, lmax: int, *, iterations: int = 0, spin: int = 2) -> Array:
     """Modes [..., 2, mode] of RING `maps` [..., 2, pixel].
 
     With no iterations this is 4π/pixels times the transpose of `to_maps`. Its small quadrature
     error commutes with a rotation, so it does not move an angle.
     """
     nside = nside_of(maps)
-    alm = ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, **_geometry(nside, maps.shape[-2]))
+    geometry = _geometry(nside, spin * (maps.shape[-2] - 1))
+    alm = ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, **geometry)
     place, scale = _packing(lmax, maps.dtype)
     modes = np.take(alm.view(maps.dtype), place, axis=-1)
     modes *= scale * (4 * math.pi / maps.shape[-1])
     for _ in range(iterations):
-        modes += to_modes(maps - to_maps(modes, nside), lmax)
+        modes += to_modes(maps - to_maps(modes, nside, spin=spin), lmax, spin=spin)
     return modes
 
 
@@ -125,6 +126,6 @@ def _packing(lmax: int, dtype: np.dtype) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=16)
-def _geometry(nside: int, fields: int) -> dict[str, Any]:
+def _geometry(nside: int, spin: int) -> dict[str, Any]:
     rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
-    return {**rings, "spin": 2 if fields == 2 else 0, "nthreads": 0}  # 0: ducc0's whole pool
+    return {**rings, "spin": spin, "nthreads": 0}  # 0: ducc0's whole pool

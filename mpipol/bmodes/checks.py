@@ -1,0 +1,79 @@
+"""Whether the data agree with what r rests on: the foreground model, and the stated noise."""
+
+import numpy as np
+from scipy.special import chdtr, chdtrc
+
+from mpipol.arrays import Array
+from mpipol.bmodes.bands import Bands
+from mpipol.bmodes.fields import Fields, products_by_ell, turn
+from mpipol.bmodes.residuals import Clusters
+from mpipol.separation import amplitudes
+from mpipol.separation.solution import Cleaned
+from mpipol.sky import seds
+
+FALSE_ALARM = 1e-3  # the chance that a test flags a map for which the model holds
+_NOISE_SLACK = 0.03  # the noise of smoothed and masked maps is only known so well
+_DECISIVE = 20  # σ: an excess so large that the clusters can be seen to take it all out
+_FAINT = 0.02  # the power of the derivatives, over the prior's, that the model's test looks for
+
+
+def model_is_rejected(cleaned: Cleaned, fields: Fields, clusters: Clusters) -> bool:
+    """Whether the indices vary in a way that the clusters are not shown to follow.
+
+    If one set of indices fits the sky, the last three fields hold only noise. If they hold more,
+    the clusters must take it all out. What they take out of smoothly varying indices is seldom
+    more than half, so a slight excess cannot show that they did.
+    """
+    if len(fields.b) <= 3:
+        return False
+    bands, instrument = clusters.estimator.fitted, clusters.plan.instrument
+    mean, dof = _excess((fields.ee + fields.bb)[:, 3:, 3:] / 2, fields, bands)
+    if chdtrc(dof, dof * mean) > FALSE_ALARM:
+        return False
+    if len(cleaned.indices) == 1 or (mean - 1) * np.sqrt(dof / 2) < _DECISIVE:
+        return True
+    projection, indices = fields.amplitudes.projection, cleaned.indices
+    fitted = seds.mixing(instrument, indices) @ amplitudes.unmixing(instrument, indices)
+    weights = amplitudes.on_fields(projection[3:] - projection[3:] @ fitted, projection, instrument)
+    weights = weights.transpose(1, 2, 0).astype(np.float32)[..., clusters.of_pixel]
+    left = np.einsum("gfp,fsp->gsp", weights, clusters.maps(fields.amplitudes.modes))
+    both = clusters.estimator.filter.of_maps(clusters.patch.spread(np.r_[left, turn(left)]))
+    bb, ee = map(products_by_ell, np.split(both[:, 1], 2))
+    mean, dof = _excess((ee + bb) / 2, fields, bands)
+    return bool(chdtrc(dof, dof * mean) < FALSE_ALARM)
+
+
+def _excess(squares: Array, fields: Fields, bands: Bands) -> tuple[float, float]:
+    """The mean of EE and BB over the noise, where varying indices would show; and its χ²'s dof."""
+    ratio, signal = _in_noise_units(squares, fields, bands)
+    mean, dof = _mean_ratio(ratio, _FAINT * signal / (1 + _FAINT * signal), bands)
+    return mean, 2 * dof
+
+
+def noise_is_rejected(fields: Fields, bands: Bands) -> bool:
+    """Whether the B modes that no foreground reaches have other noise than the stated one."""
+    if len(fields.b) <= 3:
+        return False
+    ratio, signal = _in_noise_units(fields.bb[:, 3:, 3:], fields, bands)
+    if not (clean := signal < _NOISE_SLACK).any():
+        return False
+    mean, dof = _mean_ratio(ratio, 1.0 * clean, bands)
+    high, low = (dof * mean / (1 + slack) for slack in (_NOISE_SLACK, -_NOISE_SLACK))
+    return bool(min(chdtrc(dof, high), chdtr(dof, low)) < FALSE_ALARM / 2)
+
+
+def _in_noise_units(squares: Array, fields: Fields, bands: Bands) -> tuple[Array, Array]:
+    """The last fields' power [band, direction], and the derivatives' under the prior."""
+    whiten = np.linalg.inv(np.linalg.cholesky(bands.bb(fields.noise)[:, 3:, 3:]))
+    slopes = whiten @ fields.seds[3:, 3:]
+    signal, axes = np.linalg.eigh(slopes * fields.foreground_power(bands)[:, None, 2:] @ slopes.mT)
+    whiten = axes.mT @ whiten
+    return np.einsum("bij,bjk,bik->bi", whiten, bands.bb(squares), whiten), signal.clip(0)
+
+
+def _mean_ratio(ratio: Array, weights: Array, bands: Bands) -> tuple[float, float]:
+    """The weighted mean of `ratio` [band, direction], and its degrees of freedom as a χ²."""
+    weights = weights / np.diag(bands.coupling[2])[:, None]
+    weights /= weights.sum()
+    variance = np.einsum("bi,bc,ci->", weights, bands.coupling[2], weights)
+    return float((weights * ratio).sum()), float(2 / variance)

@@ -1,0 +1,25 @@
+"""Why an r is no measurement."""
+
+import enum
+
+
+class TensorFlag(enum.IntFlag):
+    """The values are stored in files."""
+
+    MODEL_REJECTED = 1
+    NOISE_REJECTED = 2
+    OLD_FILE = 4
+    NO_FIT = 8
+
+    @property
+    def reasons(self) -> list[str]:
+        return [_REASONS[flag] for flag in self]
+
+
+_REASONS = {
+    TensorFlag.MODEL_REJECTED: "the data reject the foreground model",
+    TensorFlag.NOISE_REJECTED: "the maps' noise contradicts the channel table",
+    TensorFlag.OLD_FILE: "mpipol 1.0 stored too little for a right r; run `mpipol run` or "
+    "`mpipol separate` again into a new file, and then `mpipol bmodes`",
+    TensorFlag.NO_FIT: "the separation failed, or its angles were flagged",
+}

@@ -1,0 +1,77 @@
+"""The sky and the noise that a cleaned map has, as far as they are the same in every map."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.separation.amplitudes import unmixing
+from mpipol.separation.geometry import Plan
+from mpipol.sky import seds
+from mpipol.sphere.harmonics import mode_count, nside_of, per_mode, to_maps, to_modes
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    weight: Array  # [pixel]: inverse noise variance, over that at the stated depths; 0 if masked
+    beam: Array  # [ℓ]
+    noise_cl: Array  # [ℓ]: of a typical CMB map at the stated depths, beam included
+    has_edges: bool = False  # whether there are clusters
+    variance: Array | None = None  # [pixel]: of the noise before smoothing; None if it is 1
+    taper: Array | None = None  # what the maps were multiplied by, at up to twice the nside
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Patch":
+        weights = unmixing(plan.instrument, seds.PRIOR_MEAN)[0]
+        weight, noise_cl = plan.weight.astype(np.float32), plan.noise_cl @ weights**2
+        return cls(
+            weight,
+            plan.resolution.beam,
+            noise_cl,
+            len(plan.labels) > 1,
+            plan.variance,
+            plan.coarse_taper,
+        )
+
+    @property
+    def lmax(self) -> int:
+        return len(self.beam) - 1
+
+    @property
+    def nside(self) -> int:
+        return nside_of(self.weight)
+
+    @cached_property
+    def kept(self) -> Array:
+        return self.weight > 0
+
+    @property
+    def sky_fraction(self) -> float:
+        return float(self.kept.mean())
+
+    def spread(self, values: Array) -> Array:
+        """Maps [..., pixel] of `values` [..., kept pixel], with 0 where masked."""
+        maps = np.zeros((*values.shape[:-1], len(self.weight)), values.dtype)
+        for row, kept in zip(
+            maps.reshape(-1, len(self.weight)), values.reshape(-1, values.shape[-1]), strict=True
+        ):
+            row[self.kept] = kept
+        return maps
+
+    def draw_noise(self, count: int, *, rng: np.random.Generator) -> Array:
+        """Modes [count, 2, mode] of white noise with C_ℓ = 1 at the stated depths."""
+        if self.variance is None:
+            return rng.standard_normal((count, 2, mode_count(self.lmax)), np.float32)
+        sigma = np.sqrt(self.variance * len(self.variance) / (4 * np.pi)).astype(np.float32)
+        return to_modes(rng.standard_normal((count, 2, len(sigma)), np.float32) * sigma, self.lmax)
+
+    def draw_sky(self, cl: Array, count: int, *, rng: np.random.Generator) -> Array:
+        """Modes [count, 2, mode] of a sky of spectra `cl` [2, ℓ], tapered and smoothed."""
+        taper = self.taper
+        reach = self.lmax if taper is None else min(2 * nside_of(taper), cl.shape[1] - 1)
+        modes = rng.standard_normal((count, 2, mode_count(reach)), np.float32)
+        modes *= per_mode(np.sqrt(cl[:, : reach + 1]))
+        if taper is not None:
+            modes = to_modes(to_maps(modes, nside_of(taper)) * taper, self.lmax)
+        return modes * per_mode(self.beam).astype(np.float32)

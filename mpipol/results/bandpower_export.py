@@ -1,0 +1,63 @@
+"""Stored bandpowers as SACC files."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy
+
+from mpipol.atomic import replacing
+from mpipol.results import merit
+from mpipol.results.store import Results
+
+_KINDS = ("ee", "bb", "eb")
+
+
+def export_bandpowers(results: Results, place: int, folder: Path) -> list[Path]:
+    """For each case of the finished simulation at `place`, the spectra that are measurements.
+
+    CASE_robust.sacc.fits has BB with the foregrounds free. CASE_cmb.sacc.fits has EE, BB and EB of
+    the cleaned map, and is left out where r is flagged.
+    """
+    written = []
+    for case in results.cases if "bmodes/settings" in results else ():
+
+        def value(key: str, case: str = case) -> np.ndarray:
+            return results.row(f"bmodes/{case}/{key}", results.rows[place])
+
+        covariance = results["bmodes/covariance"]
+        covariance[1, :, 1] = value("bb_covariance")
+        blocks = scipy.linalg.block_diag(*(covariance[i, :, i] for i in range(3)))
+        files = {
+            "cmb": ("r", {key: value(key) for key in _KINDS}, blocks),
+            "robust": ("r_robust", {"bb": value("bb_robust")}, value("bb_robust_covariance")),
+        }
+        for name, (key, spectra, errors) in files.items():
+            if np.isfinite(merit.believed(results, case, key)[place]):
+                written.append(folder / f"{case}_{name}.sacc.fits")
+                _write(written[-1], results, spectra, errors)
+    return written
+
+
+def _write(
+    path: Path, results: Results, spectra: dict[str, np.ndarray], covariance: np.ndarray
+) -> None:
+    import sacc  # slow to import
+
+    data, windows = sacc.Sacc(), results["bmodes/windows"]
+    ell = np.arange(windows.shape[-1])
+    data.add_tracer(
+        "Map",
+        "cmb",
+        quantity="cmb_polarization",
+        spin=2,
+        ell=ell,
+        beam=np.ones(len(ell)),
+        map_unit="uK_CMB",
+    )
+    for kind, values in spectra.items():
+        own = windows[_KINDS.index(kind), :, _KINDS.index(kind)]
+        window = sacc.BandpowerWindow(ell, own.T)
+        data.add_ell_cl(f"cl_{kind}", "cmb", "cmb", results["bmodes/ell"], values, window=window)
+    data.add_covariance(covariance)
+    with replacing(path) as partial:
+        data.save_fits(str(partial))

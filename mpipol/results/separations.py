@@ -1,0 +1,69 @@
+"""A stored separation, read back into what the B modes need."""
+
+import numpy as np
+
+from mpipol.bmodes.patch import Patch
+from mpipol.instrument.channels import Bandpass, Channel, Instrument
+from mpipol.results.store import Results
+from mpipol.separation.amplitudes import Amplitudes
+from mpipol.separation.geometry import Plan, Resolution
+from mpipol.separation.solution import Cleaned
+from mpipol.sphere.harmonics import nside_of
+from mpipol.units import ARCMIN
+
+
+def read_plan(results: Results) -> Plan | None:
+    """None for a file of format 1, which lacks the bands."""
+    if "separation/transfer" not in results:
+        return None
+    nodes, cluster = results["channels/band_nodes"], results["separation/cluster"]
+    columns = (results[f"channels/{key}"] for key in ("name", "frequency", "depth", "band_weights"))
+    channels = [
+        Channel(name, ghz, depth_uk_arcmin=depth, bandpass=Bandpass(nodes[w != 0], w[w != 0]))
+        for name, ghz, depth, w in zip(*columns, strict=True)
+    ]
+    fwhm = results.parameters["separation"]["fwhm_arcmin"] * ARCMIN
+    return Plan(
+        Instrument(channels),
+        Resolution(nside_of(cluster), fwhm),
+        results["separation/transfer"],
+        cluster,
+        results["separation/label"],
+        results["separation/weight"].astype(float),
+        results.get("separation/taper"),
+        results.get("separation/variance"),
+    )
+
+
+def read_cleaned(results: Results, case: str, row: int) -> Cleaned | None:
+    """None for a row that release 1.0 wrote, or whose separation failed."""
+    if f"separation/{case}/amplitudes" not in results:
+        return None
+    keys = ("cmb", "spectral", "undone_covariance")
+    keys += ("spectral_pooled", "projection", "amplitudes")  # type: ignore[assignment]
+    values = [results.row(f"separation/{case}/{key}", row) for key in keys]
+    if not all(np.isfinite(each).all() for each in values):
+        return None
+    cmb, indices, angles, *fields = values
+    return Cleaned(cmb, indices, angles * ARCMIN**2, Amplitudes(*fields))
+
+
+def format_1_patch(results: Results) -> Patch:
+    """As far as such a file tells: its noise is known only where it is kept."""
+    weight = results["separation/weight"]
+    noise = np.concatenate([results[f"separation/{case}/cmb_noise_cl"] for case in results.cases])
+    variance = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
+    noise_cl = np.nanmedian(noise, axis=0) / mean_variance(weight)
+    even = np.all(weight[weight > 0] == 1)
+    return Patch(
+        weight,
+        results["separation/beam"],
+        noise_cl,
+        len(results["separation/label"]) > 1,
+        None if even else variance,
+    )
+
+
+def mean_variance(weight: np.ndarray) -> float:
+    """What `cmb_noise_cl` is larger by than the noise at the stated depths."""
+    return float(np.mean(1 / weight[weight > 0], dtype=float))

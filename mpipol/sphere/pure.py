@@ -1,0 +1,94 @@
+"""Pure E and B modes under a smooth weight, which take nothing from each other (Smith 2006).
+
+Two derivatives of Q and U make a scalar field of E alone and another of B alone. Pure modes are
+those of the weighted scalar fields. Moving the derivatives onto the weight gives them from the
+pixels inside the mask.
+"""
+
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.sphere import masks
+from mpipol.sphere.harmonics import (
+    gaussian_beam,
+    lmax_of,
+    nside_of,
+    per_mode,
+    power,
+    to_maps,
+    to_modes,
+)
+
+_MARGIN = 2.6  # from the mask's edge to where the weight is ½, in σ of the smoothing
+_FWHM_PER_SIGMA = 2.355
+
+
+@dataclass(frozen=True, eq=False)
+class PureWeight:
+    """A weight that falls smoothly to 0 inside a mask, with its first two derivatives."""
+
+    weight: Array  # [pixel]
+    first: Array  # [2, pixel]: spin 1
+    second: Array  # [2, pixel]: spin 2
+    cl: Array  # [ℓ]: of the weight
+
+    @classmethod
+    def inside(cls, kept: Array, emphasis: Array, sigma: float) -> "PureWeight":
+        """`emphasis` [pixel] well inside `kept`, smoothed by a Gaussian of `sigma` radians."""
+        nside = nside_of(kept)
+        pixel, lmax = np.sqrt(4 * np.pi / len(kept)), 3 * nside - 1
+        margin = _MARGIN * sigma
+        core = (masks.distance_inside(kept, margin + pixel) - margin).clip(0) / pixel
+        modes = to_modes((core * emphasis)[None], lmax, iterations=1)
+        modes *= per_mode(gaussian_beam(_FWHM_PER_SIGMA * sigma, lmax, spin=0))
+        ell, gradient = np.arange(lmax + 1.0), np.array([[1.0], [0.0]])
+        first = to_maps(gradient * modes * per_mode(np.sqrt(ell * (ell + 1))), nside, spin=1)
+        second = to_maps(gradient * modes * per_mode(two_derivatives(lmax)), nside)
+        maps = (each.astype(np.float32) for each in (to_maps(modes, nside)[0], first, second))
+        return cls(*maps, power(modes)[0])  # type: ignore[call-arg]
+
+    def of_maps(self, maps: Array, lmax: int) -> Array:
+        """Plain weighted E, and pure B [..., 2, mode], of Q and U [..., 2, pixel]."""
+        modes = to_modes(maps * self.weight, lmax)
+        q, u = maps[..., 0, :], maps[..., 1, :]
+        (a, b), (c, d) = self.first, self.second
+        once = to_modes(np.stack([a * q + b * u, a * u - b * q], -2), lmax, spin=1)[..., 1, :]
+        twice = to_modes((c * u - d * q)[..., None, :], lmax)[..., 0, :]
+        ell, inverse = np.arange(lmax + 1.0), _inverse_derivatives(lmax)
+        modes[..., 1, :] += per_mode(-2 * np.sqrt(ell * (ell + 1)) * inverse) * once
+        modes[..., 1, :] += per_mode(inverse) * twice
+        return modes
+
+    def of_modes(self, modes: Array) -> Array:
+        """The pure modes [..., mode] of a field whose E or B [..., mode] is known everywhere."""
+        lmax = lmax_of(modes)
+        scalar = modes[..., None, :] * per_mode(two_derivatives(lmax)).astype(modes.dtype)
+        weighted = to_maps(scalar, nside_of(self.weight)) * self.weight
+        inverse = per_mode(_inverse_derivatives(lmax)).astype(modes.dtype)
+        return to_modes(weighted, lmax)[..., 0, :] * inverse
+
+    def windows(self, lmax: int) -> Array:
+        """Σ_m of the products of `of_maps` [3, ℓ, 3, ℓ′], for a unit EE, BB or EB at ℓ′."""
+        coupling = np.zeros((4, lmax + 1, lmax + 1))
+        spectra = np.tile(np.pad(self.cl, (0, max(0, 2 * lmax + 1 - len(self.cl)))), (3, 1))
+        ducc0.misc.experimental.coupling_matrix_rect(spectra, (0, 1, 4), coupling)
+        modes = (2 * np.arange(lmax + 1) + 1) * (np.arange(lmax + 1) > 1)
+        scalar, mixed, same, crossed = coupling * np.outer(modes, modes)
+        ratio = np.outer(_inverse_derivatives(lmax), two_derivatives(lmax))
+        windows = np.zeros((3, lmax + 1, 3, lmax + 1))
+        windows[0, :, 0], windows[0, :, 1] = same, crossed
+        windows[1, :, 1], windows[2, :, 2] = scalar * ratio**2, mixed * ratio
+        return windows
+
+
+def two_derivatives(lmax: int) -> Array:
+    """√((ℓ+2)! / (ℓ−2)!) [ℓ], which takes spin 2 to spin 0."""
+    ell = np.arange(lmax + 1.0)
+    return np.sqrt(np.abs((ell - 1) * ell * (ell + 1) * (ell + 2)))
+
+
+def _inverse_derivatives(lmax: int) -> Array:
+    return np.r_[0, 0, 1 / two_derivatives(lmax)[2:]]
