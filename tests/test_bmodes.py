@@ -148,11 +148,11 @@ def test_windows_give_the_mean_on_another_sky(kind):
         ("exact", True, 0.01, 1, {}),
         ("hybrid", False, 0.01, 0.3, {"free_lensing": True}),
         ("hybrid", True, 0.02, 0.3, {"lensing": 0.3, "lmin": 6, "lmax": 28}),
-        ("hybrid", False, 0, 1, {"lmin": 14}),
+        ("hybrid", False, 0, 0, {"lmin": 14, "lensing": 0.0}),
     ],
 )
 def test_an_injected_r_comes_back_with_honest_intervals(kind, uneven, r, lensing, options):
-    estimator, count = set_up(kind, uneven, r=0.01, **options), 150
+    estimator, count = set_up(kind, uneven, r=min(r, 0.01), **options), 150
     none = Residuals.none(estimator.patch.noise_cl, estimator)
     modes = observed(mpipol.cmb_theory(32).delensed(lensing).cl(r), uneven, count, 3)
     fits = [_measure(x, none, estimator, TensorFlag(0)).model for x in filtered(estimator, modes)]

@@ -118,10 +118,12 @@ def test_python_the_command_and_sacc_agree_with_the_injected_r(own, cli, tmp_pat
     assert cli("export", path, "-o", tmp_path)[0] == 0
     data = sacc.Sacc.load_fits(str(tmp_path / "derotated_cmb.sacc.fits"))
     ell, bb, covariance, places = data.get_ell_cl("cl_bb", "cmb", "cmb", True, True)
-    np.testing.assert_allclose([ell, bb], [found.ell, found.bb], rtol=0.01)
-    np.testing.assert_allclose(np.diag(covariance), np.diag(found.covariance[1, :, 1]), rtol=0.01)
+    np.testing.assert_allclose([ell, bb], [found.ell[1:], found.bb[1:]], rtol=0.01)
+    np.testing.assert_allclose(
+        np.diag(covariance), np.diag(found.covariance[1, :, 1])[1:], rtol=0.01
+    )
     windows = data.get_bandpower_windows(places).weight.T
-    np.testing.assert_allclose(windows, found.windows[1, :, 1], atol=1e-4)
+    np.testing.assert_allclose(windows, found.windows[1, 1:, 1], atol=1e-4)
 
 
 @pytest.mark.parametrize("factor", [0.7, 1.3])
@@ -161,7 +163,9 @@ def test_a_format_1_file_is_flagged_unless_its_r_can_be_right(cli, tmp_path):
 def spectra_table(path, scale=1.0, header="#  L  TT  EE  BB  BB_tensor", separator="  ", **options):
     theory, ell = mpipol.cmb_theory(70), np.arange(71)
     columns = np.array([ell, *theory.scalar, 2 * theory.tensor[1]]) * ell * (ell + 1) / (2 * np.pi)
-    rows = [[str(i), *(f"{scale * x:.8e}" for x in columns[:, i])] for i in range(2, 71)]
+    rows = [
+        [str(i), *(f"{x:.8e}" for x in columns[:, i] * [1, scale, scale, 1])] for i in range(2, 71)
+    ]
     path.write_text("\n".join([header, *map(separator.join, rows)]), **options)
     return path
 
@@ -217,3 +221,24 @@ def test_bad_requests_are_refused_and_change_nothing(options, cause, own, cli, t
     before = (own / "own.h5").read_bytes()
     code, _, err = cli("bmodes", own / "own.h5", *options)
     assert code == 2 and cause in err and (own / "own.h5").read_bytes() == before
+
+
+def test_a_separation_that_stopped_short_flags_r_alone(tmp_path):
+    settings = ["simulations=1", "separation.method=alternating", "separation.iterations=1"]
+    command("bmodes", path := results_file(tmp_path / "short.h5", TINY, *settings))
+    found = datasets(path)
+    assert found["bmodes/derotated/r_flags"][0] & TensorFlag.NOT_CONVERGED
+    assert found["bmodes/derotated/r_robust_flags"][0] == 0
+
+
+@pytest.mark.parametrize("frequencies", [(40, 140, 340), (40, 40, 140, 140, 340, 340)])
+def test_with_three_frequencies_the_errors_allow_for_the_priors(frequencies, tmp_path):
+    rows = "".join(f"c{i},{ghz},30,2\n" for i, ghz in enumerate(frequencies))
+    (table := tmp_path / "t.csv").write_text(
+        f"name,frequency_ghz,fwhm_arcmin,depth_uk_arcmin\n{rows}"
+    )
+    settings = ["simulations=3", f"instrument={table}", "separation.cases=unrotated", "sky.r=0.01"]
+    command("bmodes", path := results_file(tmp_path / "three.h5", TINY, *settings))
+    found = datasets(path)
+    for key in ("bmodes/unrotated/r", "bmodes/unrotated/r_robust"):
+        assert np.abs((found[key] - 0.01) / found[f"{key}_sigma"]).max() < 3.5, key

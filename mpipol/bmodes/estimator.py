@@ -121,7 +121,7 @@ class Estimator:
         """Pseudo-modes [draw, 2, mode] of the fiducial sky, or of the noise."""
         patch, blocks = self.patch, []
         rng = stream(0, 0, "noise of B modes" if noisy else "sky of B modes")
-        cl = self.fiducial[:, : patch.lmax + 1]
+        cl = self._shapes()[:2]
         for _ in range(count // _BLOCK):
             if noisy:
                 modes = patch.draw_noise(_BLOCK, rng=rng) * per_mode(patch.noise_cl**0.5)
@@ -173,7 +173,7 @@ class Estimator:
         return np.pad([*weights, np.sqrt(weights.prod(axis=0))], ((0, 0), (LMIN, 0)))
 
     def _shapes(self) -> Array:
-        """What the spectra [3, ℓ] are taken to look like within a band."""
+        """What the spectra [3, ℓ] are taken to look like. BB is never 0, even with no lensing."""
         shapes = (self.fiducial + 1e-3 * self._sky[1])[:, : self.patch.lmax + 1]
         return np.array([*shapes, np.sqrt(shapes.prod(axis=0))])
 

@@ -10,6 +10,7 @@ class TensorFlag(enum.IntFlag):
     NOISE_REJECTED = 2
     OLD_FILE = 4
     NO_FIT = 8
+    NOT_CONVERGED = 16
 
     @property
     def reasons(self) -> list[str]:
@@ -21,5 +22,6 @@ _REASONS = {
     TensorFlag.NOISE_REJECTED: "the maps' noise contradicts the channel table",
     TensorFlag.OLD_FILE: "mpipol 1.0 stored too little for a right r; run `mpipol run` or "
     "`mpipol separate` again into a new file, and then `mpipol bmodes`",
+    TensorFlag.NOT_CONVERGED: "the separation stopped short of its peak",
     TensorFlag.NO_FIT: "the separation failed, or its angles were flagged",
 }

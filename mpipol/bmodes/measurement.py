@@ -109,13 +109,16 @@ def measure_bmodes(cleaned: Cleaned, clusters: Clusters, index: int) -> BModes:
     )
     apart = abs(plain.model.r - robust.r) > _DISAGREEMENT * max(robust.sigma, plain.model.sigma)
     rejected = apart or checks.model_is_rejected(cleaned, fields, clusters)
+    flags = TensorFlag.MODEL_REJECTED * rejected | TensorFlag.NOT_CONVERGED * (
+        not cleaned.converged
+    )
     return replace(
         plain,
         bb_robust=_robust_bandpowers(estimator, shown.cmb),
         bb_robust_covariance=_bb_covariance(estimator, shown.steady),
         robust=robust,
         robust_flags=TensorFlag(noisy | TensorFlag.NO_FIT * math.isnan(robust.r)),
-        flags=TensorFlag(plain.flags | TensorFlag.MODEL_REJECTED * rejected),
+        flags=TensorFlag(plain.flags | flags),
     )
 
 

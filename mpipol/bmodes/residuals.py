@@ -106,6 +106,12 @@ class Clusters:
             templates = np.r_[templates, root @ fields.unmixing[1:] @ fields.b]
         elif len(fields.b) > 3:  # three channels leave the indices at the priors' means
             found = self._redrawn(found, fields, posterior, leak, rng)
+        if len(posterior) > 1 and instrument.distinct_frequencies < amplitudes.SED_COUNT:
+            # The pooled indices then rest on the priors too, and all the clusters share that error.
+            data = (np.linalg.inv(posterior) - PRIOR_PRECISION).sum(axis=0)
+            shared = np.linalg.solve(data + PRIOR_PRECISION, leak)
+            root = _root(shared.T @ PRIOR_PRECISION @ shared)
+            templates = np.r_[templates, root @ fields.unmixing[1:] @ fields.b]
         columns = templates[:, FIRST : FIRST + len(found.low)]
         return replace(found, templates=templates, low=found.low + columns.T @ columns)
 

@@ -60,7 +60,7 @@ def robust_forms(
     weights = _weights(total, cmb, foregrounds, widths * np.where(free, _FREE, 1), modes)
     passed = (foregrounds.T @ weights @ foregrounds)[:, *_PAIRS] * np.where(np.equal(*_PAIRS), 1, 2)
     assumed = ((passed * widths)[:, ~free] ** 2).sum(axis=1)
-    assumed *= _ALLOWED**2 if len(cmb) == SED_COUNT else 1
+    assumed *= _ALLOWED**2 if instrument.distinct_frequencies >= SED_COUNT else 1
 
     # A wrong angle turns each channel's E modes into B modes.
     projection, mixing = (

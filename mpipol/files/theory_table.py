@@ -10,6 +10,7 @@ from mpipol.files.text import read_table
 from mpipol.sky.cmb import Theory, cmb_theory
 
 _MOST_OFF = 10  # a factor from the Planck spectra, beyond which the unit must be wrong
+_MOST_OFF_TENSORS = 3  # or their r is not 1
 
 
 def read_theory(
@@ -41,7 +42,8 @@ def read_theory(
         if np.any(bad := values <= 0 if "tensor" not in name else values < 0):
             raise rows[bad.argmax()].error(name, "a spectrum must be above 0.")
         ratio = np.median(values[:300] / cl[2:302])
-        if not 1 / _MOST_OFF < ratio < _MOST_OFF:
+        most = _MOST_OFF_TENSORS if "tensor" in name else _MOST_OFF
+        if not 1 / most < ratio < most:
             raise InputError(
                 f"{path}: {name.upper()} is {ratio:.3g} times Planck's. It must be "
                 "D_ℓ = ℓ(ℓ+1) C_ℓ / 2π in µK², with all of the lensing, and tensors for r = 1."

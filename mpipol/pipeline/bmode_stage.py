@@ -46,6 +46,8 @@ def add_bmodes(
             raise InputError(f"{path} holds no finished separation yet.")
         sky = results.parameters.get("sky", {})
         options = Options(**{"r": sky.get("r", 0.0), "lensing": sky.get("lensing", 1.0), **given})
+        if "bmodes/settings" in results:
+            say(f"These earlier settings are replaced: {results['bmodes/settings'][0]}")
         plan = separations.read_plan(results)
         patch = Patch.of(plan) if plan else separations.format_1_patch(results)
 
@@ -87,6 +89,9 @@ def _theory(
     results: store.Results, patch: Patch, cosmology: Mapping[str, float], spectra: Path | None
 ) -> Theory:
     """The one asked for, or else the campaign's. Scales beyond the maps' leak in at their edges."""
+    own = results.parameters.get("sky", {}).get("cosmology", {})
+    if spectra or cosmology:
+        cosmology = {key.lower(): value for key, value in (*own.items(), *cosmology.items())}
     if spectra:
         return read_theory(
             spectra, patch.lmax * (1 + (patch.taper is not None)), cosmology=cosmology

@@ -111,7 +111,8 @@ def _tensor(source: Source) -> tuple[str, str, str]:
             f"This is the mean of {robust.count}, against an injected {truth:g}: {verdict}."
         )
         state = {"consistent": "good", "too few simulations": "open"}.get(verdict, "bad")
-    value = _number(model.mean, model.error) if model.count else "flagged"
+    value = _number(model.mean, model.error) if model.count > model.flagged else "flagged"
+    value += f" ({model.flagged} of {source.count} are flagged)" * (model.flagged > 0)
     lines.append(f"Assuming the foreground model, r is {value}.")
     detail = "\n".join([*lines, *bmode_notes(results)])
     if not robust.count:

@@ -30,7 +30,7 @@ def bb_plot(results: Results) -> Plot:
         if count := np.isfinite(bb := merit.believed(results, case, key, name)).all(axis=-1).sum():
             stored = results.get(f"bmodes/{case}/{name}_covariance", np.diag(sigma**2)[None])
             error = np.sqrt(np.diag(merit.mean(stored, 0)) / count)
-            means.append(merit.mean(bb, 0))
+            means.append(np.where(merit.tested_bands(results), merit.mean(bb, 0), np.nan))
             x = ell * np.exp(0.12 * style.dodge(i, len(series)))
             top.errorbar(x, means[-1], error, ls="", ms=4, label=label, **look)
     for case in shifted:
@@ -48,7 +48,7 @@ def bb_plot(results: Results) -> Plot:
     top.set_ylabel(r"$C_\ell^{BB}$ (µK²)")
     caption = (
         "Bandpowers, free of the beam and the noise: the mean of the maps that are not flagged, "
-        "with the error of that mean. All but the last series assume the foreground model."
+        "with the error of that mean. All but “foregrounds free” assume the foreground model."
     )
     if shifted:
         style.log_scale(bottom)

@@ -16,7 +16,7 @@ def export_bandpowers(results: Results, place: int, folder: Path) -> list[Path]:
     """For each case of the finished simulation at `place`, the spectra that are measurements.
 
     CASE_robust.sacc.fits has BB with the foregrounds free. CASE_cmb.sacc.fits has EE, BB and EB of
-    the cleaned map, and is left out where r is flagged.
+    the cleaned map, and is left out where r is flagged. Both hold only the bands in r's range.
     """
     written = []
     for case in results.cases if "bmodes/settings" in results else ():
@@ -24,7 +24,7 @@ def export_bandpowers(results: Results, place: int, folder: Path) -> list[Path]:
         def value(key: str, case: str = case) -> np.ndarray:
             return results.row(f"bmodes/{case}/{key}", results.rows[place])
 
-        covariance = results["bmodes/covariance"]
+        covariance, tested = results["bmodes/covariance"], merit.tested_bands(results)
         covariance[1, :, 1] = value("bb_covariance")
         blocks = scipy.linalg.block_diag(*(covariance[i, :, i] for i in range(3)))
         files = {
@@ -32,9 +32,12 @@ def export_bandpowers(results: Results, place: int, folder: Path) -> list[Path]:
             "robust": ("r_robust", {"bb": value("bb_robust")}, value("bb_robust_covariance")),
         }
         for name, (key, spectra, errors) in files.items():
-            if np.isfinite(merit.believed(results, case, key)[place]):
-                written.append(folder / f"{case}_{name}.sacc.fits")
-                _write(written[-1], results, spectra, errors)
+            path = folder / f"{case}_{name}.sacc.fits"
+            if np.isfinite(merit.believed(results, case, key)[place]) and tested.any():
+                _write(path, results, spectra, errors)
+                written.append(path)
+            else:  # an earlier export's would pass for this one's
+                path.unlink(missing_ok=True)
     return written
 
 
@@ -44,7 +47,7 @@ def _write(
     import sacc  # slow to import
 
     data, windows = sacc.Sacc(), results["bmodes/windows"]
-    ell = np.arange(windows.shape[-1])
+    tested, ell = merit.tested_bands(results), np.arange(windows.shape[-1])
     data.add_tracer(
         "Map",
         "cmb",
@@ -55,9 +58,12 @@ def _write(
         map_unit="uK_CMB",
     )
     for kind, values in spectra.items():
-        own = windows[_KINDS.index(kind), :, _KINDS.index(kind)]
+        own = windows[_KINDS.index(kind), tested, _KINDS.index(kind)]
         window = sacc.BandpowerWindow(ell, own.T)
-        data.add_ell_cl(f"cl_{kind}", "cmb", "cmb", results["bmodes/ell"], values, window=window)
-    data.add_covariance(covariance)
+        data.add_ell_cl(
+            f"cl_{kind}", "cmb", "cmb", results["bmodes/ell"][tested], values[tested], window=window
+        )
+    kept = np.tile(tested, len(spectra))
+    data.add_covariance(covariance[np.ix_(kept, kept)])
     with replacing(path) as partial:
         data.save_fits(str(partial))

@@ -1,5 +1,6 @@
 """The figures of merit of a results file, as numbers. Angles are in arcmin."""
 
+import json
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from mpipol.angles.angle_fit import POOR_FIT
 from mpipol.arrays import Array, diagonal
 from mpipol.bmodes.flags import TensorFlag
 from mpipol.results.store import Results
+from mpipol.separation.amplitudes import SED_COUNT
 from mpipol.separation.solution import SeparationFlag
 
 LOW_ELL = 12
@@ -184,6 +186,8 @@ def format_1_flag(results: Results) -> int:
     weight, sky = results["separation/weight"], results.parameters.get("sky", {})
     exact = "truth/spectral" in results or sky.get("foregrounds") == "none"
     plain = len(results["separation/label"]) == 1 and np.all(weight[weight > 0] == 1)
+    plain &= not results.parameters.get("observation", {}).get("hits")
+    plain &= len(set(results["channels/frequency"])) >= SED_COUNT
     return 0 if exact and plain else TensorFlag.OLD_FILE
 
 
@@ -198,6 +202,13 @@ def believed(results: Results, case: str, key: str, dataset: str = "") -> Array:
     flags = tensor_flags(results, case, key)
     values = results.get(f"bmodes/{case}/{dataset or key}", np.full(len(flags), np.nan))
     return np.where(flags == 0, values.T, np.nan).T
+
+
+def tested_bands(results: Results) -> Array:
+    """Which bands [band] lie in the range of r, where alone the flags were tested."""
+    edges = results["bmodes/edges"]
+    used = json.loads(results.get("bmodes/settings", np.array(["{}"]))[0])
+    return (used.get("lmin", 0) <= edges[:-1]) & (edges[1:] - 1 <= used.get("lmax", np.inf))
 
 
 def true_r(results: Results) -> float:

@@ -7,7 +7,7 @@ from mpipol.instrument.channels import Bandpass, Channel, Instrument
 from mpipol.results.store import Results
 from mpipol.separation.amplitudes import Amplitudes
 from mpipol.separation.geometry import Plan, Resolution
-from mpipol.separation.solution import Cleaned
+from mpipol.separation.solution import Cleaned, is_converged
 from mpipol.sphere.harmonics import nside_of
 from mpipol.units import ARCMIN
 
@@ -45,7 +45,8 @@ def read_cleaned(results: Results, case: str, row: int) -> Cleaned | None:
     if not all(np.isfinite(each).all() for each in values):
         return None
     cmb, indices, angles, *fields = values
-    return Cleaned(cmb, indices, angles * ARCMIN**2, Amplitudes(*fields))
+    converged = is_converged(results.row(f"separation/{case}/flags", row))
+    return Cleaned(cmb, indices, angles * ARCMIN**2, Amplitudes(*fields), converged)
 
 
 def format_1_patch(results: Results) -> Patch:

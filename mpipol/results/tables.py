@@ -128,9 +128,14 @@ def tensor_table(results: Results) -> Table:
     for key, label in TENSOR_LABELS.items():
         for case in results.cases:
             t = merit.tensor_summary(results, case, key)
-            mean = "flagged" if t.flagged and not t.count else t.mean
+            mean = t.mean if t.count > t.flagged or not t.flagged else "flagged"
             more = (t.error, t.scatter, t.flagged) if simulated else ()
-            rows.append((label, case, mean, t.sigma, t.upper, *more))
+            if mean == "flagged":  # the few that passed are no fair sample
+                rows.append(
+                    (label, case, mean, "", "", *(("", "", t.flagged) if simulated else ()))
+                )
+            else:
+                rows.append((label, case, mean, t.sigma, t.upper, *more))
     header = ["estimate", "case", "r", "σ", "95% limit"]
     if not simulated:
         return Table("bmodes", "B modes: the tensor-to-scalar ratio", header, rows)
@@ -165,11 +170,18 @@ def bmode_notes(results: Results) -> list[str]:
         used = json.loads(results["bmodes/settings"][0])
         lensing = f"held at {used['lensing']:g}"
         if used["free_lensing"]:
-            fitted = merit.mean(results[f"bmodes/{best}/r_robust_lensing"], 0)
-            lensing = f"free, and r_robust finds {fitted[0]:.2f} ± {fitted[1]:.2f}"
+            fitted = merit.mean(merit.believed(results, best, "r_robust", "r_robust_lensing"), 0)
+            found_text = f", and r_robust finds {fitted[0]:.2f} ± {fitted[1]:.2f}"
+            lensing = "free" + found_text * bool(np.isfinite(fitted).all())
         notes.append(
             f"r is from ℓ = {used['lmin']} to {used['lmax']}. The lensing amplitude is {lensing}."
         )
+        simulated = results.parameters.get("sky", {"lensing": used["lensing"]}).get("lensing", 1.0)
+        if not used["free_lensing"] and simulated != used["lensing"]:
+            notes.append(f"The simulated lensing amplitude is {simulated:g}, so r is biased.")
+        own = [f"{key} = {value:g}" for key, value in used["cosmology"].items()]
+        if own := own + [f"the table {used['spectra']}"] * bool(used["spectra"]):
+            notes.append(f"The theory was changed for this estimate: {', '.join(own)}.")
     for key in TENSOR_LABELS:
         found = {case: merit.tensor_summary(results, case, key) for case in results.cases}
         for flag in TensorFlag:

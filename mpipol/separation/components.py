@@ -14,7 +14,7 @@ from mpipol.separation.geometry import COMPONENT_COUNT, Plan
 from mpipol.separation.index_fit import newton_step
 from mpipol.separation.joint_fit import alternate, fit_directly
 from mpipol.separation.likelihood import Expansion, Likelihood, derotate, moments
-from mpipol.separation.solution import Cleaned, Separation, SeparationFlag
+from mpipol.separation.solution import Cleaned, Separation, SeparationFlag, is_converged
 from mpipol.sphere.harmonics import per_mode, rotate
 
 _CONVERGED = 0.1  # a fit that ends further than this from the peak, in σ, is flagged
@@ -77,6 +77,7 @@ def separate_maps(
         smoothed = rotate(modes, -angle) * per_mode(plan.transfer.T)[:, None]
         fields = Amplitudes(pooled, matrix, np.tensordot(matrix, smoothed, 1).astype(np.float32))
         cleaned = Cleaned(result.maps[0], indices, result.angle_covariance + free.error, fields)
+        cleaned = replace(cleaned, converged=is_converged(result.flags))
         result = replace(result, plan=plan, cleaned=cleaned)
     if steps:
         return _sampled(result, likelihood, z, free, x, expansion, steps, rng, mapper)

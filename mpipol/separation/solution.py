@@ -20,6 +20,11 @@ class SeparationFlag(enum.IntFlag):
     NO_FIT = 4  # the angles that it needed were flagged, or its equations were singular
 
 
+def is_converged(flags: Array) -> bool:
+    """Whether the map is that of the peak. One cluster in twenty may fall short of it."""
+    return bool(np.mean(flags & SeparationFlag.NOT_CONVERGED > 0) <= 0.05)
+
+
 @dataclass(frozen=True, eq=False)
 class Cleaned:
     """What the B modes need of a separation."""
@@ -28,6 +33,7 @@ class Cleaned:
     indices: Array  # [cluster, 3]
     angle_covariance: Array  # [N, N]: of the errors of the angles that were undone
     amplitudes: Amplitudes
+    converged: bool = True
 
 
 @dataclass(frozen=True, eq=False)
