@@ -247,8 +247,12 @@ def test_b_modes_and_the_joint_fit_are_drawn(separated):
     assert list(figures) == ["bb", "r", "likelihood", "joint_alternating"]
     top, bottom = figures["bb"].axes
     bb = {each.get_label(): each.lines[0].get_ydata().astype(float) for each in top.containers}
-    assert list(bb) == ["derotated, foregrounds free"]  # three iterations leave every r flagged
-    np.testing.assert_allclose(*bb.values(), data["bmodes/derotated/bb_robust"].mean(axis=0))
+    assert list(bb) == ["joint", "derotated, foregrounds free"]
+    assert data["bmodes/derotated/r_flags"].all()  # three iterations do not reach its peak
+    np.testing.assert_allclose(bb["joint"], data["bmodes/joint/bb"].mean(axis=0))
+    np.testing.assert_allclose(
+        bb["derotated, foregrounds free"], data["bmodes/derotated/bb_robust"].mean(axis=0)
+    )
     change = np.abs(data["bmodes/rotated/bb"] / data["bmodes/unrotated/bb"] - 1)
     np.testing.assert_allclose(bottom.lines[0].get_ydata(), 100 * np.median(change, axis=0))
     series = [text.split(":")[0] for text in legend(figures["joint_alternating"])]

@@ -23,6 +23,7 @@ import mpipol
 from mpipol.campaign.setup import make_setup, resolve_campaign
 from mpipol.campaign.simulation import SimulatedSky
 from mpipol.pipeline.stages import measure
+from mpipol.results import merit
 from mpipol.separation.components import separate_maps
 from mpipol.separation.free_angles import FreeAngles
 from mpipol.separation.index_fit import descend
@@ -199,17 +200,20 @@ def bmodes(args):
         "observation.level=harmonic",
         "separation.cases=unrotated,derotated",
     ]
-    settings += ["observation.nside=128", "angles.robust.lmax=256", f"separation.mask={args.mask}"]
+    settings.append(f"separation.mask={args.mask}")
     measured(BIN / "mpipol", "run", PAPER, "-o", path, *(f"--set={s}" for s in settings), env=env)
     found = {}
     for name, option in (("first", "--force"), ("again", "--force"), ("exact", "--exact")):
         wall, memory, _ = measured(BIN / "mpipol", "bmodes", path, option, env=env)
         with mpipol.load_results(path) as results:
             sigmas = [results[f"bmodes/derotated/{r}_sigma"].mean() for r in ("r", "r_robust")]
+            shift = merit.shift_summary(results, "derotated")
         found[name] = wall, *sigmas
         yield Figure(f"{name}: s", wall)
         yield Figure(f"{name}: peak, GB", memory, high=np.inf if name == "exact" else 2)
         yield Figure(f"{name}: σ(r)", sigmas[0])
+        yield Figure(f"{name}: de-rotated shift in r", shift.shift, -1e-5, 1e-5)
+        yield Figure(f"{name}: its error", shift.shift_error)
     ratios = np.divide(found["first"], found["exact"])
     yield Figure("time of exact over first", 1 / ratios[0], 15)
     yield Figure("σ(r) over that of exact", ratios[1], high=1.1)

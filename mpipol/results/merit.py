@@ -185,7 +185,7 @@ def format_1_flag(results: Results) -> int:
     """Release 1.0's maps give a right r for one cluster, even noise and a sky that is the model."""
     weight, sky = results["separation/weight"], results.parameters.get("sky", {})
     exact = "truth/spectral" in results or sky.get("foregrounds") == "none"
-    plain = len(results["separation/label"]) == 1 and np.all(weight[weight > 0] == 1)
+    plain = len(results["separation/label"]) == 1 and bool(np.all(weight[weight > 0] == 1))
     plain &= not results.parameters.get("observation", {}).get("hits")
     plain &= len(set(results["channels/frequency"])) >= SED_COUNT
     return 0 if exact and plain else TensorFlag.OLD_FILE
