@@ -67,6 +67,9 @@ def test_the_command_adds_spectra_and_r_and_keeps_the_rest(done, cli):
         np.testing.assert_array_equal(after[name], values)
     shift = {c: np.abs(after[f"bmodes/{c}/r_shift"]).mean() for c in ("rotated", "derotated")}
     assert not after["bmodes/unrotated/r_shift"].any() and shift["derotated"] < shift["rotated"]
+    for key in ("r_flags", "r_robust_flags"):
+        left_in = {c: after[f"bmodes/{c}/{key}"] & TensorFlag.ANGLES_LEFT_IN for c in shift}
+        assert left_in["rotated"].all() and not left_in["derotated"].any()
     assert "already has" in cli("bmodes", path)[1]
 
 

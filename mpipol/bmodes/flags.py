@@ -11,6 +11,7 @@ class TensorFlag(enum.IntFlag):
     OLD_FILE = 4
     NO_FIT = 8
     NOT_CONVERGED = 16
+    ANGLES_LEFT_IN = 32
 
     @property
     def reasons(self) -> list[str]:
@@ -23,5 +24,6 @@ _REASONS = {
     TensorFlag.OLD_FILE: "mpipol 1.0 stored too little for a right r; run `mpipol run` or "
     "`mpipol separate` again into a new file, and then `mpipol bmodes`",
     TensorFlag.NOT_CONVERGED: "the separation stopped short of its peak",
+    TensorFlag.ANGLES_LEFT_IN: "the maps keep angles that are not 0, so it shows only their effect",
     TensorFlag.NO_FIT: "the separation failed, or its angles were flagged",
 }

@@ -191,6 +191,20 @@ def format_1_flag(results: Results) -> int:
     return 0 if exact and plain else TensorFlag.OLD_FILE
 
 
+def keeps_angles(results: Results, case: str, row: int) -> bool:
+    """Whether a case leaves in angles that were measured to differ from 0, or not measured."""
+    settings = results.parameters["separation"]
+    if case != "rotated" and (case, settings["prior"]) != ("joint", "none"):
+        return False
+    group, used = f"angles/{settings['angles']}", results[f"angles/{settings['angles']}/used"]
+    angles = results.row(f"{group}/estimate", row)[used]
+    if not np.isfinite(angles).all():
+        return True
+    covariance = results.row(f"{group}/covariance", row)[np.ix_(used, used)]
+    chi2 = angles @ np.linalg.pinv(covariance, hermitian=True) @ angles
+    return bool(chdtrc(np.linalg.matrix_rank(covariance), chi2) < POOR_FIT)
+
+
 def tensor_flags(results: Results, case: str, key: str) -> Array:
     """The flags [simulation] of "r" or "r_robust", also for B modes that release 1.0 stored."""
     old = format_1_flag(results) if key == "r" else TensorFlag.OLD_FILE
