@@ -60,10 +60,10 @@ def add_bmodes(
             found = {
                 c: _measure(results, c, row, index, estimator, clusters) for c in results.cases
             }
-            for case, each in found.items():
+            for case, one in found.items():
                 flag = TensorFlag.ANGLES_LEFT_IN * merit.keeps_angles(results, case, row)
                 found[case] = replace(
-                    each, flags=each.flags | flag, robust_flags=each.robust_flags | flag
+                    one, flags=one.flags | flag, robust_flags=one.robust_flags | flag
                 )
             added.append((int(row), bmode_row(found)))
             if np.isfinite(covariance := found[merit.best_case(results.cases)].covariance).all():
