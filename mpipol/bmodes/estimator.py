@@ -100,17 +100,17 @@ class Estimator:
     def low_sky(self) -> Array:
         """The low modes' covariance [3, low mode, low mode] from E modes, lensing and tensors."""
         spectra = (cl[:, : self.patch.lmax + 1] * self.patch.beam**2 for cl in self._sky)
-        return np.array([_gram(self.filter.low * per_mode(np.sqrt(cl))) for cl in spectra])
+        return np.array([gram(self.filter.low * per_mode(np.sqrt(cl))) for cl in spectra])
 
     @cached_property
     def low_noise(self) -> Array:
         """The same from the patch's typical noise."""
         modes, variance = self.filter.low * per_mode(self.patch.noise_cl**0.5), self.patch.variance
         if variance is None or not len(modes):
-            return _gram(modes)
+            return gram(modes)
         seen = variance > 0
         maps = [to_maps(each.astype(np.float32), self.patch.nside)[:, seen] for each in modes]
-        return _gram(np.array(maps) * np.sqrt(variance[seen] * 4 * np.pi / len(variance)))
+        return gram(np.array(maps) * np.sqrt(variance[seen] * 4 * np.pi / len(variance)))
 
     def bandpowers(self, debiased: Array) -> Array:
         """EE, BB and EB [3, band] in µK², from the squares [3, ℓ] of the CMB alone."""
@@ -203,7 +203,7 @@ class Estimator:
         return covariance.reshape(self.unmix.shape)
 
 
-def _gram(fields: Array) -> Array:
-    """The products [i, j] of `fields` [i, 2, n], summed in double precision."""
+def gram(fields: Array) -> Array:
+    """The products [i, j] of `fields` [i, m, n], summed in double precision."""
     fields = fields.astype(float, copy=False)
     return np.tensordot(fields, fields, ((1, 2), (1, 2)))

@@ -125,7 +125,8 @@ def measure_bmodes(cleaned: Cleaned, clusters: Clusters, index: int) -> BModes:
 def measure_map(cmb: Array, noise_cl: Array, estimator: Estimator, flags: TensorFlag) -> BModes:
     """All that a map [2, pixel] with no residuals gives by itself. The robust figures are NaN."""
     residuals = replace(Residuals.none(noise_cl, estimator), aliased=estimator.impurity)
-    return _measure(estimator.filter.of_maps(cmb[None])[0], residuals, estimator, flags)
+    found = _measure(estimator.filter.of_maps(cmb[None])[0], residuals, estimator, flags)
+    return replace(found, robust_flags=TensorFlag.OLD_FILE)
 
 
 def _pseudo_modes(
@@ -170,7 +171,7 @@ def _measure(modes: Array, residuals: Residuals, estimator: Estimator, flags: Te
     ee, power, eb = estimator.bandpowers(debiased - estimator.leak)
     flags |= TensorFlag.NO_FIT * math.isnan(fit.r)
     found = replace(BModes.failed(estimator), ee=ee, bb=power, eb=eb, covariance=covariance)
-    return replace(found, robust_flags=TensorFlag.OLD_FILE, model=fit, flags=flags)
+    return replace(found, model=fit, flags=flags)
 
 
 def _lensing(estimator: Estimator) -> float | None:

@@ -13,7 +13,7 @@ import scipy
 
 from mpipol.arrays import Array, outer, symmetric_root
 from mpipol.bmodes.bands import Bands
-from mpipol.bmodes.estimator import Estimator, squares
+from mpipol.bmodes.estimator import Estimator, gram, squares
 from mpipol.bmodes.fields import Fields
 from mpipol.bmodes.qml import FIRST
 from mpipol.separation import amplitudes
@@ -54,7 +54,7 @@ class Residuals:
     def covariance(self, bands: Bands) -> Array:
         """Of their own BB forms [band, band], with the error of `mean`."""
         products = bands.products(self.templates, self.templates)
-        covariance = 2 * np.tensordot(products, products, ((1, 2), (1, 2)))
+        covariance = 2 * gram(products)
         if count := len(self.draws):
             b = self.draws[:, 1]
             covariance += bands.covariance_of(bands.products(b, b)) * (1 + 1 / count)
@@ -118,8 +118,7 @@ class Clusters:
     def _posterior(self, fields: Fields, foregrounds: Array) -> Array:
         """Each cluster's covariance [cluster, 3, 3] of the indices, about the pooled ones."""
         weights = fields.unmixing[1:] @ fields.amplitudes.projection
-        modes = 2 * (2 * np.arange(self.patch.lmax + 1) + 1)[2:] / len(self.patch.kept)
-        noise = weights * (modes @ self.plan.noise_cl[2:]) @ weights.T
+        noise = weights * (2 * self.plan.noise_share() * self.plan.instrument.noise_cl) @ weights.T
         products = np.einsum("csp,dsp->cdp", foregrounds, foregrounds * self._precision)
         moments = self.total(products).T - self.plan.pixel_count[:, None, None] * noise
         scale = outer(np.sqrt(np.diag(noise)))
@@ -197,8 +196,7 @@ class Clusters:
 
     @cached_property
     def _white(self) -> Array:
-        weights = self.estimator.filter.low_weights.astype(float)
-        return np.tensordot(weights, weights, ((1, 2), (1, 2)))
+        return gram(self.estimator.filter.low_weights)
 
 
 def _true_scatter(gradient: Array, noise: Array, posterior: Array) -> float:
