@@ -15,6 +15,7 @@ from .files.theory_table import read_theory as read_theory
 from .instrument.channels import Bandpass as Bandpass
 from .instrument.channels import Channel as Channel
 from .instrument.channels import Instrument as Instrument
+from .instrument.channels import Split as Split
 from .pipeline.user_maps import measure_spectra as measure_spectra
 from .pipeline.user_maps import separate as separate
 from .results.store import load_results as load_results

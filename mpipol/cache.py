@@ -25,7 +25,7 @@ def file_digest(path: Path) -> str:
 
 def cached(label: str, key: object, compute: Callable[[], Array]) -> Array:
     """`compute()`, or its stored result for this `key`. A cache that fails only costs time."""
-    digest = hashlib.sha256(f"{key!r} {_code_digest()}".encode()).hexdigest()[:24]
+    digest = hashlib.sha256(f"{key!r} {_code_digest(label)}".encode()).hexdigest()[:24]
     path = cache_folder() / f"{label}-{digest}.npy"
     with suppress(OSError, ValueError, EOFError):
         return np.load(path)
@@ -38,8 +38,17 @@ def cached(label: str, key: object, compute: Callable[[], Array]) -> Array:
 
 
 @cache
-def _code_digest() -> str:
+def _code_digest(label: str) -> str:
     """Changes with the code that makes the cached arrays, so that none outlives it."""
-    makers = ("sky/*", "sphere/*", "instrument/*", "streams", "units", "campaign/foregrounds")
+    makers: tuple[str, ...] = (
+        "sky/*",
+        "sphere/*",
+        "instrument/*",
+        "streams",
+        "units",
+        "campaign/foregrounds",
+    )
+    if label == "cmb":  # the slowest to make, and it rests on little
+        makers = ("sky/cmb",)
     files = (path for each in makers for path in sorted(Path(__file__).parent.glob(f"{each}.py")))
     return " ".join(map(file_digest, files))

@@ -12,7 +12,7 @@ from mpipol.angles.matrix import _foreground_seds
 from mpipol.angles.paper import pairs, residual_covariance
 from mpipol.angles.score import Score, Weights
 from mpipol.campaign.simulation import SimulatedSky
-from mpipol.pipeline.stages import measure
+from mpipol.pipeline.measuring import measure
 from mpipol.sphere.spectra import blocks, derotate
 
 N = 4

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from mpipol import AnglePrior, InputError, Instrument, estimate_angles
 from mpipol.angles.angle_fit import Flag
 from mpipol.campaign.simulation import SimulatedSky
-from mpipol.pipeline.stages import measure
+from mpipol.pipeline.measuring import measure
 from mpipol.sky.seds import PRIOR_MEAN, PRIOR_SIGMA
 from mpipol.sphere.spectra import derotate
 from mpipol.units import ARCMIN, DEGREE

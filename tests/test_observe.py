@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import mpipol
 from mpipol.campaign.simulation import SimulatedSky
 from mpipol.instrument.observing import add_pixel_noise, draw_angles
-from mpipol.pipeline.stages import measure
+from mpipol.pipeline.measuring import measure
 from mpipol.sphere import masks
 from mpipol.sphere.spectra import Coverage, bin_edges, merge_bins
 from mpipol.units import ARCMIN, DEGREE

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from mpipol.campaign.simulation import SimulatedSky, run_simulation
-from mpipol.pipeline.stages import measure
+from mpipol.pipeline.measuring import measure
 from mpipol.separation.clusters import cluster_map
 from mpipol.separation.components import separate_maps
 from mpipol.separation.free_angles import FreeAngles

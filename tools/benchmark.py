@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 import mpipol
 from mpipol.campaign.setup import make_setup, resolve_campaign
 from mpipol.campaign.simulation import SimulatedSky
-from mpipol.pipeline.stages import measure
+from mpipol.pipeline.measuring import measure
 from mpipol.results import merit
 from mpipol.separation.components import separate_maps
 from mpipol.separation.free_angles import FreeAngles

@@ -3,22 +3,30 @@
 Every pair of settings is in at least one cell. The tests run a small version.
 """
 
+import csv
 import math
 from typing import NamedTuple
 
+import angle_cells
+import numpy as np
 from targets import Figure
 
+from mpipol.files.channel_table import BUILT_IN
 from mpipol.results import merit
 
-# Six bands that resemble the Simons Observatory's small telescopes (Ade et al. 2019).
-SIX_BANDS = """name,frequency_ghz,fwhm_arcmin,depth_uk_arcmin,angle_sigma_arcmin
-LF27,27,91,49,30
-LF39,39,63,30,30
-MF93,93,30,3.7,30
-MF145,145,17,4.7,30
-UHF225,225,11,8.9,30
-UHF280,280,9,23,30
-"""
+
+def ground_table(path, *, white=False, errors=(0,) * 6, **columns):
+    """The built-in six-band survey, whose true depths differ from the stated ones by `errors`."""
+    rows = list(
+        csv.DictReader(x for x in BUILT_IN["so_sat"].read_text().splitlines() if x[0] != "#")
+    )
+    for row, error in zip(rows, errors, strict=True):
+        row |= {"depth_error": error} | columns | ({"ell_knee": 0} if white else {})
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, rows[0])
+        writer.writeheader()
+        writer.writerows(rows)
+    return path
 
 
 class Cell(NamedTuple):
@@ -48,7 +56,7 @@ class Cell(NamedTuple):
             settings.append(f"sky.foregrounds={self.sky}")
         if self.survey == "litebird":
             return [*settings, "observation.level=harmonic", f"separation.mask={mask}"]
-        (table := folder / "six_bands.csv").write_text(SIX_BANDS)
+        table = ground_table(folder / "six_bands.csv", white=True)
         return [*settings, f"instrument={table}", f"observation.hits={hits}", "separation.mask=1"]
 
 
@@ -67,6 +75,63 @@ CELLS = [
     Cell("ground", "varying", 24, 32, 0),
     Cell("ground", "varying", 200, 64, 0.01),
 ]
+
+
+class RedCell(NamedTuple):
+    """The ground survey with its 1/f noise, and r from ℓ = 30 up."""
+
+    sky: str
+    splits: int
+    depths: str  # against the table's: "right", "high", "low" or "mixed", all by 30%
+    clusters: int
+    nside: int
+    r: float
+    more: str = "plain"  # or "all": correlated noise, hits of their own, a filter and leakage
+
+    name, is_the_model = Cell.name, Cell.is_the_model
+
+    @property
+    def is_contradicted(self):
+        return self.splits == 1 and self.depths != "right"
+
+    def settings(self, folder, hits):
+        signs = {"right": [0] * 6, "high": [1] * 6, "low": [-1] * 6, "mixed": [1, -1] * 3}
+        table = ground_table(folder / f"{self.name}.csv", errors=0.3 * np.array(signs[self.depths]))
+        settings = Cell("ground", self.sky, self.clusters, self.nside, self.r).settings(
+            folder, None, hits
+        )
+        settings += [
+            f"observation.nside={max(self.nside, 32)}",
+            f"observation.splits={self.splits}",
+        ]
+        if self.more == "all":
+            (folder / self.name).mkdir(exist_ok=True)
+            cell = angle_cells.Cell("so_sat", self.sky, True, "all", self.nside)
+            table = cell.table(folder / self.name, hits, for_r=0.3 * np.array(signs[self.depths]))
+            settings.append("angles.robust.leakage=true")
+        return [*settings, f"instrument={table}"]
+
+
+RED_CELLS = [
+    RedCell("s0d0", 2, "mixed", 1, 128, 0),
+    RedCell("s1d1", 2, "high", 1, 128, 0.01),
+    RedCell("s0d0", 1, "right", 1, 64, 0),
+    RedCell("s0d0", 2, "low", 24, 64, 0.01),
+    RedCell("s0d0", 1, "right", 1, 64, 0.01, "all"),
+    RedCell("s0d0", 2, "mixed", 1, 64, 0, "all"),
+    RedCell("s0d0", 1, "mixed", 1, 64, 0),
+    RedCell("s1d1", 1, "low", 1, 64, 0),
+]
+
+
+def red_figures(cell, results, scatter=0.2):
+    """Without splits, wrong depths must be flagged."""
+    if not cell.is_contradicted:
+        yield from figures(cell, results, scatter)
+        return
+    for key in ("r_robust", "r"):
+        share = merit.tensor_summary(results, "derotated", key).flagged / len(results.rows)
+        yield Figure(f"{cell.name}: {key}, share flagged", share, 0.9)
 
 
 def figures(cell, results, scatter=0.2):

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import angle_cells
 import numpy as np
 import tensor_cells
 from targets import Figure, run_checks
@@ -169,6 +170,31 @@ def tensors(args):
         yield from tensor_cells.figures(cell, bmodes(results, "--force"))
 
 
+def instruments(args):
+    """The angles under each effect of a real instrument, and under all; 100 simulations."""
+    if not args.hits:
+        sys.exit("the check `instruments` needs --hits")
+    for cell in angle_cells.cells()[args.cells]:
+        settings = cell.settings(args.output, args.mask, args.hits)
+        yield from angle_cells.figures(
+            cell, campaign(args, cell.name, *settings, base="tensors.toml")
+        )
+
+
+def ground(args):
+    """r and r_robust under 1/f noise, with and without splits; 60 simulations."""
+    if not args.hits:
+        sys.exit("the check `ground` needs --hits")
+    args.output.mkdir(parents=True, exist_ok=True)
+    for cell in tensor_cells.RED_CELLS[args.cells]:
+        settings = [
+            *cell.settings(args.output, args.hits),
+            f"simulations={20 if cell.is_contradicted else 60}",
+        ]
+        results = campaign(args, cell.name, *settings, base="tensors.toml")
+        yield from tensor_cells.red_figures(cell, bmodes(results, "--lmin", "30"))
+
+
 def study(args):
     """The separation and the B modes of `make paper`, which must have been run."""
     results = mpipol.load_results(args.study / "separation.h5")
@@ -201,7 +227,8 @@ if __name__ == "__main__":
     parser.add_argument("--study", type=Path, default=Path("out/paper"))
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--mask", default="0.6", help="of the separation: a fraction or a file")
-    parser.add_argument("--hits", type=Path, help="the ground survey's hit map, for `tensors`")
+    parser.add_argument("--hits", type=Path, help="the ground survey's hit map")
     parser.add_argument("--cells", type=cell_range, default=slice(None), help="such as 0:4")
     checks = [cmb, foregrounds, hard, noisy, birefringence, drift, maps, clusters, tensors, study]
+    checks += [instruments, ground]
     sys.exit(run_checks(checks, parser))

@@ -2,9 +2,11 @@
 
 import enum
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import chdtr, chdtrc
 
 from mpipol.arrays import Array, outer
 from mpipol.units import DEGREE
@@ -57,6 +59,7 @@ class AngleFit:
     birefringence: float = math.nan
     birefringence_sigma: float = math.nan
     birefringence_covariance: Array | None = None  # with each angle [channel]
+    null_tests: Mapping[str, Array] = field(default_factory=dict)  # each channel's probabilities
 
     @property
     def sigma(self) -> Array:
@@ -97,3 +100,12 @@ class AngleFit:
 def failed_fit(estimator: str, channels: tuple[str, ...], flag: Flag) -> AngleFit:
     nothing = np.full(len(channels), np.nan)
     return AngleFit(estimator, channels, nothing, outer(nothing), math.nan, 0, nothing[None], flag)
+
+
+def is_too_high(chi2: Array | float, dof: Array | int, slack: float = 1.03) -> Array:
+    """Beyond chance, and beyond the `slack` to which the degrees of freedom are known."""
+    return (chdtrc(dof, chi2) < POOR_FIT) & (chi2 > slack * dof) & (dof > 0)
+
+
+def is_too_low(chi2: Array | float, dof: Array | int) -> Array:
+    return (chdtr(dof, chi2) < POOR_FIT) & (chi2 < 0.75 * dof)

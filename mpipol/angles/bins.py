@@ -13,6 +13,17 @@ from mpipol.sphere.spectra import Coverage
 MODES_PER_CHANNEL = 4  # that a bin needs for its observed matrices to serve as weights
 _STEEPEST_BEAM = 2.0  # a channel leaves a bin across which its beam falls by more than this
 _FAINTEST_BEAM = 1e-8
+_STEP = 1.12  # in ℓ: the most that a slice of a bin spans, so that steep spectra are flat in it
+
+
+@dataclass(frozen=True, eq=False)
+class Slices:
+    """The bins cut finer. A bin's scatter is the sum of its slices', however steep the spectra."""
+
+    owner: Array  # [slice]: the bin
+    modes: Array  # [slice]: as they count in that scatter
+    matrix: Array  # [slice, 2N, 2N], in the bin's units
+    noise: Array | None  # likewise, where uneven hits make it matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +37,9 @@ class Bins:
     edges: Array  # [bin, 2]: the first ℓ, and one past the last
     matrix: Array  # [bin, 2N, 2N]
     gain: Array  # [bin, N]: what 1 µK_CMB is in these units; 0 where a channel is left out
-    noise: Array  # [bin, 2N]: the channel table's white noise
     coverage: Coverage
+    slices: Slices
+    quadrature: Array | None  # [bin, 2N, 2N]
 
     @property
     def full_sky_modes(self) -> Array:
@@ -44,24 +56,44 @@ class Bins:
 
 def deconvolved_bins(spectra: Spectra, edges: Array, fewest_frequencies: int = 1) -> Bins:
     """Average with weights 2ℓ+1, skipping bins in which too few frequencies are left."""
-    frequency = spectra.instrument.column("frequency_ghz")
-    kept, matrices, noise = [], [], []
+    frequency, coverage = spectra.instrument.column("frequency_ghz"), spectra.coverage
+    kept: list[tuple[int, int]] = []
+    pieces, inverse = [], np.zeros((spectra.lmax + 1, 2 * len(frequency)))
     for low, high in pairwise(edges):
         beam = spectra.beams[low:high]
         live = beam.min(axis=0) > np.maximum(beam.max(axis=0) / _STEEPEST_BEAM, _FAINTEST_BEAM)
-        if len(set(frequency[live])) < fewest_frequencies:
-            continue
-        inverse = np.tile(live / np.where(live, beam, 1), 2)
-        inverse *= np.sqrt((2 * np.arange(low, high) + 1) / (high**2 - low**2))[:, None]
-        kept.append((low, high))
-        matrices.append(np.einsum("li,lij,lj->ij", inverse, spectra.cl[low:high], inverse))
-        noise.append((inverse**2).sum(axis=0))
+        if len(set(frequency[live])) >= fewest_frequencies:
+            inverse[low:high] = np.tile(live / np.where(live, beam, 1), 2)
+            count = int(np.ceil(np.log(high / low) / np.log(_STEP)))
+            cuts = np.unique(np.rint(np.geomspace(low, high, count + 1)).astype(int))
+            pieces += [(len(kept), *pair) for pair in pairwise(cuts)]
+            kept.append((low, high))
     if not kept:
         raise InputError("the beams fall too steeply across every bin: use more bins.")
+    owner, first, last = np.transpose(pieces)
+    modes, weighted = (
+        1.0 * (last**2 - first**2),
+        inverse * np.sqrt(2 * np.arange(len(inverse)) + 1)[:, None],
+    )
 
-    matrix, noise_cl = np.array(matrices), np.array(noise) * spectra.noise_cl
+    def sliced(cl: Array) -> Array:
+        ranges = map(slice, first, last)
+        sums = [np.einsum("li,lij,lj->ij", weighted[s], cl[s], weighted[s]) for s in ranges]
+        return np.array(sums) / modes[:, None, None]
+
+    def binned(slices: Array) -> Array:
+        starts = np.searchsorted(owner, range(len(kept)))
+        sums = np.add.reduceat(slices * modes[:, None, None], starts)
+        return sums / np.add.reduceat(modes, starts)[:, None, None]
+
+    matrix = binned(fine := sliced(spectra.cl))
     variance = diagonal(matrix).reshape(len(kept), 2, -1).mean(axis=1)
     gain = np.divide(1, np.sqrt(variance), out=np.zeros_like(variance), where=variance > 0)
     gains = np.tile(gain, 2)
-    matrix = matrix * outer(gains) + diagonal_matrix(1.0 * (gains == 0))
-    return Bins(np.array(kept), matrix, gain, noise_cl * gains**2, spectra.coverage)
+    units, absent = outer(gains), diagonal_matrix(1.0 * (gains == 0))
+    lost = np.broadcast_to(1 / spectra.mode_share, len(inverse))
+    counted = modes * coverage.noise * [lost[a:b].mean() for a, b in zip(first, last, strict=True)]
+    noise = None if coverage.signal == coverage.noise else sliced(spectra.noise()) * units[owner]
+    slices = Slices(owner, counted, fine * units[owner], noise)
+    quadrature = None if spectra.quadrature is None else binned(sliced(spectra.quadrature)) * units
+    return Bins(np.array(kept), matrix * units + absent, gain, coverage, slices, quadrature)

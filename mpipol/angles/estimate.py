@@ -1,15 +1,23 @@
 """One way in to all the estimators of angles from spectra."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from mpipol import defaults
 from mpipol.angles import paper
-from mpipol.angles.angle_fit import MAX_ITERATIONS, POOR_FIT, AngleFit, Flag, failed_fit
+from mpipol.angles.angle_fit import (
+    MAX_ITERATIONS,
+    AngleFit,
+    Flag,
+    failed_fit,
+    is_too_high,
+    is_too_low,
+)
 from mpipol.angles.bins import MODES_PER_CHANNEL
 from mpipol.angles.matrix import FOREGROUND_SEDS, fit_matrix
+from mpipol.angles.nulls import null_tests, with_null_tests
 from mpipol.angles.prior import AnglePrior, with_prior
 from mpipol.arrays import Array
 from mpipol.errors import InputError, suggestion
@@ -26,6 +34,8 @@ DEGENERATE = (
     "β and the common angle are degenerate here: each angle is their sum, α + β. "
     "To split them, give a prior on α, or use `matrix` on a sky with foregrounds."
 )
+TOO_HIGH = "χ² is too high: a rotation does not explain all of the EB."
+ADVICE = " The angles may be biased. If temperature leaks into the maps, use --leakage."
 _LARGEST_BETA_SIGMA = 2 * DEGREE  # beyond it, β and the common angle count as degenerate
 
 
@@ -43,18 +53,25 @@ def estimate_angles(
     birefringence: bool = False,
     theory: Theory | None = None,
     iterations: int | None = None,
+    free_splits: bool = False,
 ) -> AngleFit:
     """Each channel's polarization angle, in radians.
 
     `estimator` defaults to `robust`, or to `matrix` below three frequencies. `channels` picks
     channels or telescopes by name; `common` fits one angle for all. `birefringence` fits β too:
     through the `prior`, or with `matrix` against the CMB's `theory`. `iterations` stops one of the
-    paper's estimators after that many, converged or not.
+    paper's estimators after that many, converged or not. `free_splits` gives each split an angle
+    of its own.
     """
     if prior is not None and np.shape(getattr(prior, "mean", 0)) != (len(spectra.instrument),):
         raise InputError("the prior must be an AnglePrior with an angle for each channel.")
     chosen = spectra.instrument.select(channels)
-    spectra = spectra.subset(chosen)
+    spectra = means = spectra.subset(chosen)
+    if free_splits:
+        if spectra.splits is None or prior is not None or common:
+            raise InputError("freeing the splits takes splits, and no prior or common angle.")
+        parts = [replace(each, group="") for each in spectra.splits.instrument.channels]
+        spectra = replace(spectra.splits, instrument=Instrument(parts))
     instrument, sharing = spectra.instrument, spectra.instrument.sharing(common)
     lmax = spectra.lmax if lmax is None else lmax
     if lmax > spectra.lmax:
@@ -81,6 +98,9 @@ def estimate_angles(
     except np.linalg.LinAlgError:
         fit = failed_fit(estimator, instrument.names, Flag.SINGULAR)
     fit = fit.noting(*notes)
+    if means.splits is not None:
+        undone = np.nan_to_num(fit.angle) if free_splits else None
+        fit = with_null_tests(fit, null_tests(means, lmin, lmax, undone), means.instrument.names)
     if prior is not None:
         fit = with_prior(fit, prior.subset(chosen), sharing, birefringence)
     return finish(fit, birefringence)
@@ -90,8 +110,10 @@ def finish(fit: AngleFit, birefringence: bool) -> AngleFit:
     """Say what a reader of the numbers must know."""
     if birefringence and fit.includes_birefringence:
         fit = fit.noting(DEGENERATE)
-    if fit.dof > 0 and chdtrc(fit.dof, fit.chi2) < POOR_FIT:
-        fit = fit.noting("χ² is too high: a rotation does not explain all of the EB.")
+    if is_too_high(fit.chi2, fit.dof):
+        fit = fit.noting(TOO_HIGH + ADVICE * (fit.estimator in ESTIMATORS))
+    if is_too_low(fit.chi2, fit.dof):
+        fit = fit.noting("χ² is far too low: the error bars are probably too large.")
     return fit
 
 

@@ -1,6 +1,7 @@
 """The `matrix` and `robust` estimators: iterate the score to zero, and quote H⁻¹ Cov(g) H⁻ᵀ."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy
@@ -8,8 +9,9 @@ import scipy
 from mpipol.angles import branch, model
 from mpipol.angles.angle_fit import LARGEST_SIGMA, MAX_ITERATIONS, TOLERANCE, AngleFit, Flag
 from mpipol.angles.bins import Bins, deconvolved_bins
-from mpipol.angles.score import Score, Weights, goodness
-from mpipol.arrays import Array, diagonal_matrix
+from mpipol.angles.goodness import goodness
+from mpipol.angles.score import Score, Weights
+from mpipol.arrays import Array
 from mpipol.instrument.channels import Instrument
 from mpipol.instrument.cross_spectra import Spectra
 from mpipol.sky import seds
@@ -57,19 +59,20 @@ def fit_matrix(
         converged = bool(steady.all())
 
     assumed = _sed_scatter(score, bins, instrument) if robust and sky is None else 0.0
-    covariance = _covariance(score, bins, design, assumed)
+    covariance = _covariance(score, bins, history[-2][:channels], design, assumed)
     e, b = score.e, score.b
     if robust and sky is not None:
-        fitted = _foreground_seds(bins, instrument, sky.indices)
-        e, b = (Weights.of(matrix, fitted) for matrix in blocks(derotated)[:2])
+        fitted = _free_seds(sky, bins, instrument, derotated)
+        e, b = (Weights.of(matrix, *fitted) for matrix in blocks(derotated)[:2])
+    chi2, dof = goodness(score.residual, bins, history[-2][:channels], e, b)
     angle = branch.principal(history[-1][:channels])
     fit = AngleFit(
         "robust" if robust else "matrix",
         instrument.names,
         angle,
         covariance[:channels, :channels],
-        goodness(score.residual, bins.modes, e, b),
-        int((bins.channel_count**2 - robust * FOREGROUND_SEDS**2).sum()) - len(free),
+        chi2,
+        round(dof) - len(free),
         np.array(history)[:, :channels] + angle - history[-1][:channels],
     )
     if theory_cl is not None:
@@ -101,9 +104,23 @@ def _robust_score(
             if not sky.settled:
                 sky = model.improve(sky, bins, instrument, (ee + bb) / 2)
         sources = model.denoise(sky, bins, instrument, ee, bb)
-    foreground = _foreground_seds(bins, instrument, sky.indices if sky else seds.PRIOR_MEAN)
-    e, b = (Weights.of(source, foreground) for source in sources)
+    free = _free_seds(sky, bins, instrument, derotated)
+    e, b = (Weights.of(source, *free) for source in sources)
     return Score(derotated, bins.modes, e, b), sky
+
+
+def _free_seds(
+    sky: model.SkyModel | None, bins: Bins, instrument: Instrument, derotated: Array
+) -> tuple[Array, Array | float]:
+    """The SEDs whose EB is free, with as much of their derivatives as shows; and their ridge."""
+    foreground = _foreground_seds(bins, instrument, sky.indices if sky else seds.PRIOR_MEAN)
+    if sky is None:
+        return foreground, 0.0
+    ee, bb, _ = blocks(derotated)
+    slopes = model.varying_seds(sky, bins, instrument, ee, bb)
+    if not slopes.any():
+        return foreground, 0.0
+    return np.concatenate([foreground, slopes], axis=-1), np.diag([0.0, 0, 1, 1, 1])
 
 
 def _foreground_seds(bins: Bins, instrument: Instrument, indices: Array) -> Array:
@@ -138,12 +155,15 @@ def _sed_scatter(score: Score, bins: Bins, instrument: Instrument) -> Array:
     return np.transpose(shifts) @ np.array(shifts) / 2
 
 
-def _covariance(score: Score, bins: Bins, design: Array, assumed: Array | float) -> Array:
+def _covariance(
+    score: Score, bins: Bins, angles: Array, design: Array, assumed: Array | float
+) -> Array:
     """H⁻¹ (Cov(g) + `assumed`) H⁻ᵀ, for each channel and, if it is fitted, β."""
     slope = _regular(design.T @ score.slope(exact=True) @ design)
     influence = design @ np.linalg.solve(slope, design.T)
-    noise = diagonal_matrix(bins.noise)
-    scatter = bins.coverage.scatter(score.scatter, score.spectra, noise) * bins.coverage.noise
+    slices, full_sky = bins.slices, partial(score.scatter, slices=bins.slices)
+    scatter = bins.coverage.scatter(full_sky, derotate(slices.matrix, angles), slices.noise)
+    scatter *= bins.coverage.noise
     covariance = influence @ _regular(scatter + assumed) @ influence.T
     if score.cmb is not None and len(bins.modes) > 1:
         # β's error is mostly the foregrounds' chance EB, which no Gaussian formula gives for a sky

@@ -16,6 +16,9 @@ from mpipol.instrument.channels import Instrument
 from mpipol.sky import seds
 
 FEWEST_CHANNELS = 6  # with fewer, the noise cannot be told from three sky components
+_TYPICAL = 0.3  # the derivatives' power, over the priors', that is looked for
+_SIGNIFICANCE = 5.0
+_MARGIN = 10  # what is left free, over what is seen: an error in that costs precision, and no bias
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,36 @@ def denoise(
         modelled = sky @ inside @ sky.mT + outside
         results.append(Denoised(modelled + kept * (matrix - modelled), kept, projector))
     return results
+
+
+def varying_seds(model: SkyModel, bins: Bins, instrument: Instrument, *observed: Array) -> Array:
+    """The SEDs' derivatives [bin, N, 3], each scaled to the amplitude that is left free for it.
+
+    Where the indices vary, the foregrounds correlate by chance with what lies outside the sky's
+    span. That is as strong in the `observed` EE and BB as in EB, so they show how much to allow.
+    """
+    root = np.sqrt(model.noise)[..., None]
+    basis, triangle = _sky_basis(model, bins, instrument)
+    white, unmixing = (
+        np.array(observed) / (root * root.mT),
+        np.linalg.solve(triangle, basis.mT)[:, 1:],
+    )
+    total = diagonal(unmixing @ white @ unmixing.mT)  # [spectrum, bin, foreground]
+    power = (total - (unmixing**2).sum(axis=2)).clip(0)
+    widths = np.sqrt(power.mean(axis=0)[:, None, seds.COMPONENT_OF_INDEX - 1]) * seds.PRIOR_SIGMA
+    slopes = bins.gain[..., None] * seds.mixing_derivatives(instrument, model.indices) * widths
+    axes, lengths, _ = np.linalg.svd(slopes / root - basis @ (basis.mT @ (slopes / root)), False)
+
+    # Squared correlations [spectrum, bin, foreground, axis] in σ, and what the priors would add.
+    outside = diagonal(axes.mT @ white @ axes)[:, :, None].clip(1e-30)
+    modes = (bins.modes * (bins.channel_count >= FEWEST_CHANNELS))[:, None, None]
+    squares = modes * (unmixing @ white @ axes) ** 2 / (total[..., None] * outside)
+    signal = (modes > 0) * (power / total)[..., None] * lengths[:, None] ** 2 / outside
+    weight = signal / (1 + _TYPICAL * signal) ** 2
+    excess = (weight * (squares - 1)).sum()
+    if excess <= _SIGNIFICANCE * np.sqrt(2 * (weight**2).sum()):
+        return 0 * slopes
+    return slopes * np.sqrt(_MARGIN * excess / (weight * signal).sum())
 
 
 def _sky_basis(model: SkyModel, bins: Bins, instrument: Instrument) -> tuple[Array, Array]:

@@ -45,12 +45,17 @@ def fit_published(
         cl = cl.copy()
         boxed = scipy.ndimage.uniform_filter1d(cl[edges[0] :], 5, axis=0, mode="nearest")
         cl[edges[0] :] = scipy.ndimage.uniform_filter1d(boxed, 10, axis=0, mode="nearest")
-    binned, modes = bin_average(cl, edges), np.diff(edges**2)
+    share = bin_average(np.broadcast_to(spectra.mode_share, len(spectra.cl)), edges)
+    binned, modes = bin_average(cl, edges), np.diff(edges**2) * share
     i, j = pairs(estimator, len(sharing))
     ee, bb, eb = (block[:, i, j, None] for block in blocks(binned))
     # For each bin and pair: the residual's slope in each free angle, and last EB itself.
     system = np.concatenate([2 * (ee * sharing[j] - bb * sharing[i]), eb], axis=-1)
-    noise, batch = np.diag(spectra.noise_cl)[None], max(1, _CACHED_ELEMENTS // len(i) ** 2)
+    uneven, batch = (
+        spectra.coverage.signal != spectra.coverage.noise,
+        max(1, _CACHED_ELEMENTS // len(i) ** 2),
+    )
+    noise = bin_average(spectra.noise(), edges) if uneven else None
 
     history, converged = [np.zeros(len(sharing))], False
     while not converged and len(history) <= (iterations or MAX_ITERATIONS):
@@ -58,7 +63,9 @@ def fit_published(
         normal = np.zeros((system.shape[-1],) * 2)
         for start in range(0, len(modes), batch):
             part = slice(start, start + batch)
-            scatter = spectra.coverage.scatter(full_sky, binned[part], noise)
+            scatter = spectra.coverage.scatter(
+                full_sky, binned[part], None if noise is None else noise[part]
+            )
             weighted = system[part].mT @ _solve(scatter, system[part])
             normal += np.tensordot(modes[part], weighted, 1)
         inverse_fisher = np.linalg.inv(normal[:-1, :-1])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpipol.angles.bins import Slices
 from mpipol.angles.model import Denoised
 from mpipol.arrays import Array
 from mpipol.sphere.spectra import blocks
@@ -21,19 +22,22 @@ class Weights:
 
     matrix: Array  # E as observed, or denoised
     inverse: Array  # P
-    onto: Array | None  # U = G (GᵀPG)⁻¹ GᵀP, which picks out the foregrounds; None for `matrix`
+    onto: Array | None  # U = G (GᵀPG + ridge)⁻¹ GᵀP picks out the foregrounds; None for `matrix`
     foreground: Array | None  # P_s = P U
     denoised: Denoised | None
 
     @classmethod
-    def of(cls, source: Array | Denoised, foreground_seds: Array | None) -> "Weights":
+    def of(
+        cls, source: Array | Denoised, foreground_seds: Array | None, ridge: Array | float = 0.0
+    ) -> "Weights":
+        """The SEDs' amplitudes are free, or held back by a prior of precision `ridge`."""
         denoised = source if isinstance(source, Denoised) else None
         matrix = source.matrix if isinstance(source, Denoised) else source
         inverse = np.linalg.inv(matrix)
         if foreground_seds is None:
             return cls(matrix, inverse, None, None, denoised)
         weighted = inverse @ foreground_seds
-        amplitudes = np.linalg.inv(foreground_seds.mT @ weighted) @ weighted.mT
+        amplitudes = np.linalg.inv(foreground_seds.mT @ weighted + ridge) @ weighted.mT
         return cls(matrix, inverse, foreground_seds @ amplitudes, weighted @ amplitudes, denoised)
 
     def change(self, left: Array, right: Array, x: Array) -> Array:
@@ -102,15 +106,17 @@ class Score:
             return slope
         return np.c_[slope, self._expected(self.cmb_eb_slope).sum(axis=0)]
 
-    def scatter(self, spectra: Array) -> Array:
-        """Covariance of g, were each bin's modes drawn from `spectra` [bin, 2N, 2N]."""
+    def scatter(self, spectra: Array, slices: Slices | None = None) -> Array:
+        """Covariance of g, were each bin's or slice's modes drawn from `spectra` [..., 2N, 2N]."""
         ee, bb, _ = blocks(spectra)
-        terms = self.terms()
+        terms, modes = self.terms(), slices.modes if slices else self.modes
+        if slices:
+            terms = [(left[slices.owner], right[slices.owner]) for left, right in terms]
         total = np.zeros((terms[0][0].shape[1],) * 2)
         for number, (left, right) in enumerate(terms):
             left_e, right_b = left @ ee, right @ bb
             for other, (left2, right2) in enumerate(terms[: number + 1]):
-                part = np.tensordot(self.modes, (left_e @ left2.mT) * (right_b @ right2.mT), 1)
+                part = np.tensordot(modes, (left_e @ left2.mT) * (right_b @ right2.mT), 1)
                 total += part if other == number else part + part.T
         return 4 * total
 
@@ -157,11 +163,3 @@ def _half_change(e: Weights, b: Weights, x: Array, residual: Array) -> Array:
         + b.change(e.onto @ (whitened - foreground), b.foreground, -x.mT)
         + b.change(e.onto @ foreground - whitened, b.inverse, -x.mT)
     )
-
-
-def goodness(residual: Array, modes: Array, e: Weights, b: Weights) -> float:
-    """χ² of the EB that is left, without the foregrounds' own where that is free."""
-    chi2 = (e.inverse @ residual) * (residual @ b.inverse)
-    if e.foreground is not None and b.foreground is not None:
-        chi2 -= (e.foreground @ residual) * (residual @ b.foreground)
-    return float(modes @ chi2.sum(axis=(1, 2)))

@@ -46,8 +46,9 @@ class Scatter:
     extra: Array  # [band, band]: a covariance to add as it is
 
     @classmethod
-    def of_one_map(cls, noise: Array, residual: Array, extra: Array) -> "Scatter":
-        return cls(residual, noise, residual * noise, noise**2, extra)
+    def of_one_map(cls, noise: Array, residual: Array, extra: Array, doubt: float) -> "Scatter":
+        """`doubt` is the variance of the noise's estimate, over that of the noise's own form."""
+        return cls(residual, noise, residual * noise, noise**2 * (1 + doubt), extra)
 
 
 @dataclass(frozen=True, eq=False)

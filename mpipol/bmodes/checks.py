@@ -5,11 +5,12 @@ from scipy.special import chdtr, chdtrc
 
 from mpipol.arrays import Array
 from mpipol.bmodes.bands import Bands
-from mpipol.bmodes.fields import Fields, products_by_ell, turn
+from mpipol.bmodes.fields import Fields, turn
 from mpipol.bmodes.residuals import Clusters
 from mpipol.separation import amplitudes
 from mpipol.separation.solution import Cleaned
 from mpipol.sky import seds
+from mpipol.sphere.harmonics import products_by_ell
 
 FALSE_ALARM = 1e-3  # the chance that a test flags a map for which the model holds
 _NOISE_SLACK = 0.03  # the noise of smoothed and masked maps is only known so well
@@ -47,19 +48,31 @@ def _excess(squares: Array, fields: Fields, bands: Bands) -> tuple[float, float]
     """The mean of EE and BB over the noise, where varying indices would show; and its χ²'s dof."""
     ratio, signal = _in_noise_units(squares, fields, bands)
     mean, dof = _mean_ratio(ratio, _FAINT * signal / (1 + _FAINT * signal), bands)
-    return mean, 2 * dof
+    return mean, 2 * dof / (1 + fields.doubt)
 
 
 def noise_is_rejected(fields: Fields, bands: Bands) -> bool:
-    """Whether the B modes that no foreground reaches have other noise than the stated one."""
+    """Whether the B modes outside the sky's span have other noise than was stated or measured.
+
+    Too little is wrong anywhere, and too much where no foreground reaches. Errors in the depths may
+    cancel in the mean, so each direction and each half of the bands is tested by itself as well.
+    """
     if len(fields.b) <= 3:
         return False
     ratio, signal = _in_noise_units(fields.bb[:, 3:, 3:], fields, bands)
-    if not (clean := signal < _NOISE_SLACK).any():
-        return False
-    mean, dof = _mean_ratio(ratio, 1.0 * clean, bands)
-    high, low = (dof * mean / (1 + slack) for slack in (_NOISE_SLACK, -_NOISE_SLACK))
-    return bool(min(chdtrc(dof, high), chdtr(dof, low)) < FALSE_ALARM / 2)
+    lower = (np.arange(len(bands)) < len(bands) / 2)[:, None]
+    directions = np.eye(ratio.shape[1], dtype=bool)
+    parts = [np.ones_like(lower), lower, ~lower, *directions]
+    for part in (np.broadcast_to(each, ratio.shape) for each in parts):
+        chance = FALSE_ALARM / 3 / len(parts)
+        for used, either_way in ((part & (signal < _NOISE_SLACK), True), (part, False)):
+            if used.any():
+                mean, dof = _mean_ratio(ratio, 1.0 * used, bands)
+                dof /= 1 + fields.doubt
+                high, low = (dof * mean / (1 + slack) for slack in (_NOISE_SLACK, -_NOISE_SLACK))
+                if chdtr(dof, low) < chance or (either_way and chdtrc(dof, high) < chance):
+                    return True
+    return False
 
 
 def _in_noise_units(squares: Array, fields: Fields, bands: Bands) -> tuple[Array, Array]:

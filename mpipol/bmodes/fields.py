@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpipol.arrays import Array
+from mpipol.arrays import Array, outer
 from mpipol.bmodes.bands import Bands
 from mpipol.bmodes.estimator import Estimator
+from mpipol.instrument.splits import fewest_differences
 from mpipol.separation.amplitudes import Amplitudes, expanded_seds
 from mpipol.separation.geometry import Plan
+from mpipol.separation.real_noise import rescaled
 from mpipol.sky import seds
-from mpipol.sphere.harmonics import multipole
+from mpipol.sphere.harmonics import products_by_ell
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +26,54 @@ class Fields:
     ee: Array  # as `bb`, of the fields turned by 45°, which makes their E modes B modes
     turned: Array  # [3, mode]: the B pseudo-modes of CMB, synchrotron and dust, turned by 45°
     turned_bb: Array  # [ℓ, 3, 3]: their squares, which measure EE, without the noise
+    noise_cl: Array  # [ℓ, field, field]: their noise before the filter, at the mean hits
+    differences: Array | None  # [difference, field, mode]: the B pseudo-modes of the splits'
+    doubt: float  # the variance of the noise's estimate, over that of the noise's own squares
 
     @classmethod
     def of(cls, amplitudes: Amplitudes, plan: Plan, estimator: Estimator) -> "Fields":
-        projection, modes = amplitudes.projection, amplitudes.modes
+        """With splits, `noise` is smooth, and the squares are corrected to hold just that much.
+
+        It is taken from the E modes, so that weights made of it do not correlate with BB.
+        """
+        projection = amplitudes.projection
         matrix = projection @ expanded_seds(plan.instrument, amplitudes.indices)
         unmixing = np.linalg.pinv(matrix[:, :3])
-        both = np.concatenate([modes, turn(modes)])
-        b, e = np.split(estimator.filter.of_modes(both, 1).astype(float), 2)
-        noise = estimator.noise(projection * plan.noise_cl[:, None] @ projection.T)[1]
+        b, e = _filtered(amplitudes.modes, estimator)
         bb, ee = products_by_ell(b), products_by_ell(e)
-        turned_bb = unmixing @ (ee - noise) @ unmixing.T
-        return cls(amplitudes, matrix, unmixing, b, bb, noise, ee, unmixing @ e, turned_bb)
+        levels = outer(np.sqrt(plan.levels(estimator.filter.emphasis**2)))
+        noise_cl = projection @ (plan.noise_spectra * levels) @ projection.T
+        noise, differences, doubt = estimator.noise(noise_cl)[1], None, 0.0
+        if amplitudes.differences is not None and amplitudes.noise_cl is not None:
+            both = np.array([_filtered(each, estimator) for each in amplitudes.differences])
+            differences, doubt = both[:, 0], 1 / fewest_differences(plan.instrument)
+            in_b, in_e = products_by_ell(both[:, 0]), products_by_ell(both[:, 1])
+            noise, noise_cl = (
+                rescaled(noise, in_e, estimator.patch.sky_fraction),
+                amplitudes.noise_cl,
+            )
+            ratios = (
+                estimator.fitted.bb(np.linalg.pinv(noise) @ x).trace(0, 1, 2) for x in (in_b, in_e)
+            )
+            noise *= np.average(
+                np.divide(*ratios), weights=1 / np.diag(estimator.fitted.coupling[2])
+            )
+            bb, ee = bb - in_b + noise, ee - in_e + noise
+        turned, turned_bb = unmixing @ e, unmixing @ (ee - noise) @ unmixing.T
+        return cls(
+            amplitudes,
+            matrix,
+            unmixing,
+            b,
+            bb,
+            noise,
+            ee,
+            turned,
+            turned_bb,
+            noise_cl,
+            differences,
+            doubt,
+        )
 
     def foreground_power(self, bands: Bands) -> Array:
         """About the forms [band, 5] of the foregrounds' five SEDs, were the indices 1σ off.
@@ -51,10 +89,10 @@ class Fields:
         return np.c_[power, power[:, seds.COMPONENT_OF_INDEX - 1] * seds.PRIOR_SIGMA**2]
 
 
-def products_by_ell(modes: Array) -> Array:
-    """Σ_m [ℓ, i, j] of the products of `modes` [i, mode]."""
-    blocks = (modes[:, multipole(ell)] for ell in range(int(np.sqrt(modes.shape[1]))))
-    return np.array([block @ block.T for block in blocks])
+def _filtered(modes: Array, estimator: Estimator) -> list[Array]:
+    """The B pseudo-modes [field, mode] of `modes` [field, 2, mode], as they are and turned."""
+    both = np.concatenate([modes, turn(modes)])
+    return np.split(estimator.filter.of_modes(both, 1).astype(float), 2)
 
 
 def turn(fields: Array) -> Array:

@@ -42,6 +42,10 @@ class Filter(Protocol):
     def low_weights(self) -> Array:
         """Those same pseudo-modes, as weights [low mode, 2, kept pixel]."""
 
+    @property
+    def emphasis(self) -> Array:
+        """About the weight [pixel] that each pixel has in the pseudo-modes."""
+
     def of_maps(self, maps: Array) -> Array:
         """Pseudo-modes [map, 2, mode] of `maps` [map, 2, pixel], which are 0 where masked."""
 
@@ -67,7 +71,9 @@ def make_filter(patch: Patch, cl: Array, *, exact: bool, lmin: int) -> Filter:
     if exact or patch.lmax <= LARGEST_CHEAP_LMAX:
         variance = white * len(kept) / (4 * math.pi)
         qml = build_qml(kept, cl, patch.beam, noise_cl=smooth, pixel_variance=variance)
-        return ExactFilter(qml, patch, min(LOW_LMAX, patch.lmax) * (lmin <= LOW_LMAX))
+        level = np.median((cl[1] * patch.beam**2 + smooth)[2:])
+        low_lmax = min(LOW_LMAX, patch.lmax) * (lmin <= LOW_LMAX)
+        return ExactFilter(qml, patch, low_lmax, kept * level / (level + white))
     if (needed := hybrid_memory(patch.nside)) > (available := machine_memory()):
         raise InputError(
             f"B modes at nside {patch.nside} need about {needed / 1e9:.1f} GB of memory, and there "
@@ -80,7 +86,8 @@ def make_filter(patch: Patch, cl: Array, *, exact: bool, lmin: int) -> Filter:
 class ExactFilter:
     """QML's filter, Yᵀ C⁻¹, at every multipole."""
 
-    def __init__(self, qml: Qml, patch: Patch, low_lmax: int) -> None:
+    def __init__(self, qml: Qml, patch: Patch, low_lmax: int, emphasis: Array) -> None:
+        self.emphasis = emphasis
         self._qml, self._patch, ells = qml, patch, patch.lmax - 1
         windows = qml.fisher.reshape(3, ells, 3, ells) / qml.scale
         windows = windows * np.array([2, 2, 1])[:, None, None, None]
@@ -109,7 +116,7 @@ class HybridFilter:
     @classmethod
     def of(cls, patch: Patch, total: Array, white: Array, *, with_low: bool) -> "HybridFilter":
         """`total` [2, ℓ] is the band-limited power in the maps, and `white` [pixel] the rest."""
-        level = total[1, 2 : patch.lmax // 2].mean()
+        level = np.median(total[1, 2 : patch.lmax // 2])
         sigma = max(_NARROWEST_TAPER, math.sqrt(4 * math.pi / len(white)))
         pure = PureWeight.inside(patch.kept, level / (level + white), sigma)
         if pure.weight.max() < 0.01:
@@ -133,6 +140,10 @@ class HybridFilter:
                 by_mode = np.pad(sum_over_m(product).T, ((0, 0), (FIRST, 0)))
                 windows[row, : LOW_LMAX + 1, column] = sum_over_m(by_mode).T
         return cls(patch, pure, windows, b, weights)
+
+    @property
+    def emphasis(self) -> Array:
+        return self.pure.weight
 
     def of_maps(self, maps: Array) -> Array:
         maps = maps.astype(np.float32, copy=False)

@@ -12,6 +12,7 @@ class TensorFlag(enum.IntFlag):
     NO_FIT = 8
     NOT_CONVERGED = 16
     ANGLES_LEFT_IN = 32
+    NULL_FAILED = 64
 
     @property
     def reasons(self) -> list[str]:
@@ -20,7 +21,8 @@ class TensorFlag(enum.IntFlag):
 
 _REASONS = {
     TensorFlag.MODEL_REJECTED: "the data reject the foreground model",
-    TensorFlag.NOISE_REJECTED: "the maps' noise contradicts the channel table",
+    TensorFlag.NOISE_REJECTED: "the maps' noise contradicts the channel table, or the splits",
+    TensorFlag.NULL_FAILED: "the splits' differences hold sky, so they are no measure of the noise",
     TensorFlag.OLD_FILE: "mpipol 1.0 stored too little for a right r; run `mpipol run` or "
     "`mpipol separate` again into a new file, and then `mpipol bmodes`",
     TensorFlag.NOT_CONVERGED: "the separation stopped short of its peak",

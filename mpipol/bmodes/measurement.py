@@ -27,6 +27,31 @@ _DISAGREEMENT = 3.5  # between r and r_robust, in σ, beyond which the model is 
 
 
 @dataclass(frozen=True, eq=False)
+class _Noise:
+    """The noise of a cleaned map."""
+
+    bias: Array  # [3, ℓ]: what is taken off its squares
+    bb: Array  # [ℓ]: the smooth mean of its BB squares
+    differences: Array | None = None  # [difference, mode]: the splits' B pseudo-modes
+    doubt: float = 0.0  # as in `Fields`
+
+    @classmethod
+    def stated(cls, noise_cl: Array, estimator: Estimator) -> "_Noise":
+        return cls(bias := estimator.noise(noise_cl), bias[1])
+
+    @classmethod
+    def of(cls, fields: Fields, noise_cl: Array, estimator: Estimator) -> "_Noise":
+        if fields.differences is None or fields.amplitudes.differences is None:
+            return cls.stated(noise_cl, estimator)
+        weights = fields.unmixing[0]
+        e = estimator.filter.of_modes(
+            np.tensordot(weights, fields.amplitudes.differences, (0, 1)), 0
+        )
+        bias = squares(np.stack([e, b := weights @ fields.differences], axis=1)).sum(axis=0)
+        return cls(bias, weights @ fields.noise @ weights, b, fields.doubt)
+
+
+@dataclass(frozen=True, eq=False)
 class BModes:
     """Bandpowers are C_ℓ in µK², free of the beam and of every bias that is known."""
 
@@ -104,9 +129,9 @@ def measure_bmodes(cleaned: Cleaned, clusters: Clusters, index: int) -> BModes:
         robust = fit_r([forms], _lensing(estimator), excess)
 
     noisy = TensorFlag.NOISE_REJECTED * checks.noise_is_rejected(fields, estimator.fitted)
-    plain = _measure(
-        _pseudo_modes(cleaned, fields, residuals, clusters), residuals, estimator, TensorFlag(noisy)
-    )
+    modes = _pseudo_modes(cleaned, fields, residuals, clusters)
+    noise = _Noise.of(fields, residuals.noise_cl, estimator)
+    plain = _measure(modes, noise, residuals, estimator, TensorFlag(noisy))
     apart = abs(plain.model.r - robust.r) > _DISAGREEMENT * max(robust.sigma, plain.model.sigma)
     rejected = apart or checks.model_is_rejected(cleaned, fields, clusters)
     flags = TensorFlag.MODEL_REJECTED * rejected | TensorFlag.NOT_CONVERGED * (
@@ -125,7 +150,8 @@ def measure_bmodes(cleaned: Cleaned, clusters: Clusters, index: int) -> BModes:
 def measure_map(cmb: Array, noise_cl: Array, estimator: Estimator, flags: TensorFlag) -> BModes:
     """All that a map [2, pixel] with no residuals gives by itself. The robust figures are NaN."""
     residuals = replace(Residuals.none(noise_cl, estimator), aliased=estimator.impurity)
-    found = _measure(estimator.filter.of_maps(cmb[None])[0], residuals, estimator, flags)
+    modes, noise = estimator.filter.of_maps(cmb[None])[0], _Noise.stated(noise_cl, estimator)
+    found = _measure(modes, noise, residuals, estimator, flags)
     return replace(found, robust_flags=TensorFlag.OLD_FILE)
 
 
@@ -142,21 +168,24 @@ def _pseudo_modes(
     return modes
 
 
-def _measure(modes: Array, residuals: Residuals, estimator: Estimator, flags: TensorFlag) -> BModes:
-    noise = estimator.noise(residuals.noise_cl)
-    aliased = residuals.aliased + np.zeros_like(noise)
-    debiased = squares(modes) - noise - residuals.mean - aliased
+def _measure(
+    modes: Array, noise: _Noise, residuals: Residuals, estimator: Estimator, flags: TensorFlag
+) -> BModes:
+    aliased = residuals.aliased + np.zeros_like(noise.bias)
+    debiased = squares(modes) - noise.bias - residuals.mean - aliased
 
     def scatter(bands: Bands) -> Scatter:
         extra = residuals.covariance(bands) + outer(bands.bb(estimator.leak[1]))
         extra += np.diag(2 * bands.bb(aliased[1]) ** 2)
-        return Scatter.of_one_map(bands.bb(noise[1]), bands.bb(residuals.mean[1]), extra)
+        return Scatter.of_one_map(
+            bands.bb(noise.bb), bands.bb(residuals.mean[1]), extra, noise.doubt
+        )
 
     parts, high = [], estimator.high
     if len(high):
         parts.append(_band_forms(estimator, high, high.bb(debiased[1]), scatter(high)))
     if estimator.low.start < estimator.low.stop:
-        low, axes = _low_forms(estimator, modes[1], noise[1], residuals)
+        low, axes = _low_forms(estimator, modes[1], noise, residuals)
         parts.append(low)
     fit = fit_r(parts, _lensing(estimator))
     if len(parts) == 2 and np.isfinite(fit.r):
@@ -166,7 +195,7 @@ def _measure(modes: Array, residuals: Residuals, estimator: Estimator, flags: Te
     bb = _bb_covariance(estimator, scatter(estimator.shown))
     widening = np.sqrt(np.diag(bb) / np.diag(estimator.covariance[1, :, 1]))
     covariance = estimator.covariance.copy()
-    covariance[2, :, 2] *= outer(np.sqrt(np.maximum(widening, 1)))
+    covariance[2, :, 2] *= outer(np.sqrt(np.maximum(widening, noise.differences is None)))
     covariance[1, :, 1] = bb
     ee, power, eb = estimator.bandpowers(debiased - estimator.leak)
     flags |= TensorFlag.NO_FIT * math.isnan(fit.r)
@@ -194,11 +223,11 @@ def _band_forms(estimator: Estimator, bands: Bands, cmb: Array, scatter: Scatter
 
 
 def _low_forms(
-    estimator: Estimator, b: Array, noise: Array, residuals: Residuals
+    estimator: Estimator, b: Array, noise: _Noise, residuals: Residuals
 ) -> tuple[Forms, Array]:
     """The squares of the low modes' combinations that are independent at every r; and those."""
     chosen, typical = estimator.low, estimator.noise(estimator.patch.noise_cl)[1]
-    scale = per_mode(np.sqrt(noise / np.where(typical > 0, typical, 1)))[FIRST:][
+    scale = per_mode(np.sqrt(noise.bb / np.where(typical > 0, typical, 1)))[FIRST:][
         : len(residuals.low)
     ]
     scalar, lensing, tensor = estimator.low_sky[:, chosen, chosen]
@@ -210,11 +239,15 @@ def _low_forms(
     whiten = vectors[:, measured] / np.sqrt(values[measured]) / size[:, None]
     tensor, axes = np.linalg.eigh(whiten.T @ tensor @ whiten)
     whiten = whiten @ axes
-    rest, lensing = (((each @ whiten) * whiten).sum(axis=0) for each in (rest, lensing))
+    own = (estimator.low_noise * outer(scale))[chosen, chosen]
+    rest, lensing, own = (((each @ whiten) * whiten).sum(axis=0) for each in (rest, lensing, own))
 
     def variance(r: Array, amplitude: float) -> Array:
         base = rest + amplitude * lensing
-        return 2 * np.maximum(base + r[:, None] * tensor, _LEAST_POWER * base) ** 2
+        return (
+            2 * np.maximum(base + r[:, None] * tensor, _LEAST_POWER * base) ** 2
+            + 2 * noise.doubt * own**2
+        )
 
     # That covariance sets the weights. The residuals' own mean comes from the draws.
     drawn, fixed = (
@@ -222,6 +255,8 @@ def _low_forms(
     )
     mean = (drawn**2).sum(axis=0) / max(1, len(drawn)) + (fixed**2).sum(axis=0)
     mean += rest - ((residuals.low[chosen, chosen] @ whiten) * whiten).sum(axis=0)
+    if noise.differences is not None:
+        mean += ((noise.differences[:, FIRST:][:, chosen] @ whiten) ** 2).sum(axis=0) - own
     return Forms((b[FIRST:][chosen] @ whiten) ** 2 - mean, tensor, lensing, variance), whiten
 
 

@@ -20,18 +20,20 @@ class Patch:
     has_edges: bool = False  # whether there are clusters
     variance: Array | None = None  # [pixel]: of the noise before smoothing; None if it is 1
     taper: Array | None = None  # what the maps were multiplied by, at up to twice the nside
+    filter: Array | float = 1.0  # [ℓ]: the part of `beam` that acts before the taper
 
     @classmethod
     def of(cls, plan: Plan) -> "Patch":
         weights = unmixing(plan.instrument, seds.PRIOR_MEAN)[0]
-        weight, noise_cl = plan.weight.astype(np.float32), plan.noise_cl @ weights**2
+        weight, noise_cl = plan.weight.astype(np.float32), weights @ plan.noise_spectra @ weights
         return cls(
             weight,
-            plan.resolution.beam,
+            plan.beam,
             noise_cl,
             len(plan.labels) > 1,
             plan.variance,
             plan.coarse_taper,
+            plan.filter,
         )
 
     @property
@@ -71,7 +73,9 @@ class Patch:
         taper = self.taper
         reach = self.lmax if taper is None else min(2 * nside_of(taper), cl.shape[1] - 1)
         modes = rng.standard_normal((count, 2, mode_count(reach)), np.float32)
-        modes *= per_mode(np.sqrt(cl[:, : reach + 1]))
+        filtering = np.broadcast_to(self.filter, self.beam.shape)
+        before = np.pad(filtering, (0, max(0, reach - self.lmax)), "edge")[: reach + 1]
+        modes *= per_mode(np.sqrt(cl[:, : reach + 1]) * before)
         if taper is not None:
             modes = to_modes(to_maps(modes, nside_of(taper)) * taper, self.lmax)
-        return modes * per_mode(self.beam).astype(np.float32)
+        return modes * per_mode(self.beam / filtering).astype(np.float32)

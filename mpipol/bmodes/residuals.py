@@ -19,6 +19,7 @@ from mpipol.bmodes.qml import FIRST
 from mpipol.separation import amplitudes
 from mpipol.separation.geometry import Plan
 from mpipol.separation.likelihood import PRIOR_PRECISION
+from mpipol.separation.real_noise import index_covariance
 from mpipol.separation.solution import Cleaned
 from mpipol.sky import seds
 from mpipol.sphere.harmonics import per_mode, rotate, sum_over_m, to_maps
@@ -71,6 +72,7 @@ class Clusters:
         self._precision = (plan.weight[kept] * 4 * np.pi / len(kept)).astype(np.float32)
         members = (np.ones(kept.sum(), np.float32), (np.arange(kept.sum()), self.of_pixel))
         self._members = scipy.sparse.csc_array(members)
+        self._pool: Array | None = None
 
     def total(self, values: Array) -> Array:
         """Sums [..., cluster] of `values` [..., kept pixel]."""
@@ -81,15 +83,23 @@ class Clusters:
         """On the kept pixels."""
         return to_maps(modes.astype(np.float32), self.patch.nside).compress(self.patch.kept, -1)
 
-    @cached_property
-    def _pool(self) -> Array:
-        """Noise maps [draw, field, 2, kept pixel] of the fields beyond the three components."""
-        instrument, rng = self.plan.instrument, stream(0, 0, "noise of clusters")
-        spare = amplitudes.projection(instrument, seds.PRIOR_MEAN)[3:]
-        noise = spare * self.plan.noise_cl[:, None] @ spare.T
-        root = per_mode(np.array([symmetric_root(each) for each in noise]).T).astype(np.float32)
-        white = (self.patch.draw_noise(len(spare), rng=rng) for _ in range(_POOL))
-        return np.array([self.maps(np.einsum("fgm,gsm->fsm", root, each)) for each in white])
+    def _noise_pool(self, fields: Fields) -> Array:
+        """Noise maps [kind, draw, field, 2, kept pixel] of the fields beyond the three components.
+
+        The first kind is as it is, and the last as it is fitted. The first map sets their spectra.
+        """
+        if self._pool is None:
+            noise, rng = fields.noise_cl[:, 3:, 3:], stream(0, 0, "noise of clusters")
+            root = per_mode(np.array([symmetric_root(each) for each in noise]).T).astype(np.float32)
+            white = (self.patch.draw_noise(len(root), rng=rng) for _ in range(_POOL))
+            draws = (np.einsum("fgm,gsm->fsm", root, each) for each in white)
+            self._pool = np.stack([self._kinds(each) for each in draws], axis=1)
+        return self._pool
+
+    def _kinds(self, modes: Array) -> Array:
+        """The maps of `modes` as they are, and then as they are fitted if that differs."""
+        kinds = [modes] if self.plan.high_pass is None else [modes, self.plan.as_fitted(modes)]
+        return np.array([self.maps(each) for each in kinds])
 
     def residuals(self, cleaned: Cleaned, fields: Fields, *, rng: np.random.Generator) -> Residuals:
         instrument, pooled = self.plan.instrument, fields.amplitudes.indices
@@ -98,14 +108,17 @@ class Clusters:
         leak = -(weights @ seds.mixing_derivatives(instrument, pooled))[:, None] * _OWNER
         turning = 2 * weights[:, None] * seds.mixing(instrument, pooled)
         templates = _root(turning.T @ cleaned.angle_covariance @ turning) @ fields.turned
-        found = Residuals.none(self.plan.noise_cl @ weights**2, self.estimator)
-        foregrounds = self.maps(np.tensordot(fields.unmixing[1:], fields.amplitudes.modes, 1))
-        posterior = self._posterior(fields, foregrounds)
+        found = Residuals.none(
+            fields.unmixing[0] @ fields.noise_cl @ fields.unmixing[0], self.estimator
+        )
+        foregrounds = np.tensordot(fields.unmixing[1:], fields.amplitudes.modes, 1)
+        posterior = self._posterior(fields, self.maps(self.plan.as_fitted(foregrounds)))
+        covariance = index_covariance(posterior, cleaned.gradient_covariance, self.plan.pixel_count)
         if len(posterior) == 1:
-            root = _root(leak.T @ posterior[0] @ leak)
+            root = _root(leak.T @ covariance[0] @ leak)
             templates = np.r_[templates, root @ fields.unmixing[1:] @ fields.b]
         elif len(fields.b) > 3:  # three channels leave the indices at the priors' means
-            found = self._redrawn(found, fields, posterior, leak, rng)
+            found = self._redrawn(found, fields, posterior, covariance, leak, rng)
         if len(posterior) > 1 and instrument.distinct_frequencies < amplitudes.SED_COUNT:
             # The pooled indices then rest on the priors too, and all the clusters share that error.
             data = (np.linalg.inv(posterior) - PRIOR_PRECISION).sum(axis=0)
@@ -117,8 +130,10 @@ class Clusters:
 
     def _posterior(self, fields: Fields, foregrounds: Array) -> Array:
         """Each cluster's covariance [cluster, 3, 3] of the indices, about the pooled ones."""
-        weights = fields.unmixing[1:] @ fields.amplitudes.projection
-        noise = weights * (2 * self.plan.noise_share() * self.plan.instrument.noise_cl) @ weights.T
+        weights, ell = fields.unmixing[1:], np.arange(2, self.patch.lmax + 1)
+        passed = 1 if self.plan.high_pass is None else self.plan.high_pass[2:] ** 2
+        variance = np.tensordot(2 * (2 * ell + 1) * passed, fields.noise_cl[2:], 1)
+        noise = weights @ variance @ weights.T / len(self.patch.kept)
         products = np.einsum("csp,dsp->cdp", foregrounds, foregrounds * self._precision)
         moments = self.total(products).T - self.plan.pixel_count[:, None, None] * noise
         scale = outer(np.sqrt(np.diag(noise)))
@@ -132,6 +147,7 @@ class Clusters:
         found: Residuals,
         fields: Fields,
         posterior: Array,
+        covariance: Array,
         leak: Array,
         rng: np.random.Generator,
     ) -> Residuals:
@@ -141,14 +157,20 @@ class Clusters:
         """
         instrument = self.plan.instrument
         pooled, projection = fields.amplitudes.indices, fields.amplitudes.projection
-        noise = self._pool[rng.choice(_POOL, _DRAWS, replace=False)]
-        noise = rotate(noise, rng.uniform(0, np.pi, (_DRAWS, 1)))
-        inside, outside = np.split(self.maps(fields.amplitudes.modes), [3])
-        foregrounds = np.tensordot(fields.unmixing[1:, :3].astype(np.float32), inside, 1)
+        pool = self._noise_pool(fields)[:, rng.choice(_POOL, _DRAWS, replace=False)]
+        pool, sky = (
+            rotate(pool, rng.uniform(0, np.pi, (_DRAWS, 1))),
+            self._kinds(fields.amplitudes.modes),
+        )
+        noise, inside = pool[0], sky[0, :3]
+        foregrounds, fitted = (
+            np.tensordot(fields.unmixing[1:, :3].astype(np.float32), sky[kind, :3], 1)
+            for kind in (0, -1)
+        )
 
         # The noise moves each cluster's peak by its covariance times the likelihood's gradient.
-        every = np.concatenate([outside[None], noise])
-        products = np.einsum("dfsp,csp->dfcp", every, foregrounds * self._precision)
+        every = np.concatenate([sky[-1:, 3:], pool[-1]])
+        products = np.einsum("dfsp,csp->dfcp", every, fitted * self._precision)
         gradient = np.einsum("dfck,fj,jc->dkj", self.total(products), fields.seds[3:, 3:], _OWNER)
         # The priors pull it towards their means, from wherever the cluster's true indices are.
         pull = posterior @ PRIOR_PRECISION
@@ -170,7 +192,7 @@ class Clusters:
         offset += np.einsum("dfp,dfsp->sp", odd[..., self.of_pixel], noise)
         draws = self.estimator.filter.of_maps(self.patch.spread(maps - offset))
         found = replace(found, offset=self.patch.spread(offset), draws=draws)
-        own = leak.T @ (posterior - pull @ posterior + spread @ spread.mT) @ leak
+        own = leak.T @ (covariance - pull @ posterior + spread @ spread.mT) @ leak
         if not len(found.low):
             return found
         return replace(found, low=self._low(draws, foregrounds, own, float(np.var(maps - offset))))

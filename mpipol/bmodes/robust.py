@@ -77,7 +77,7 @@ def robust_forms(
             fixed=np.einsum("bi,bij,bj->b", along, fixed, along),
             noise=np.einsum("bi,bij,bj->b", along, noise, along),
             fixed_noise=np.einsum("bij,bji->b", weights @ fixed, noisy),
-            noise_noise=np.einsum("bij,bji->b", noisy, noisy),
+            noise_noise=np.einsum("bij,bji->b", noisy, noisy) * (1 + fields.doubt),
             extra=extra,
         )
 

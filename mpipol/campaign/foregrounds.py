@@ -14,22 +14,27 @@ from mpipol.sky.standins import stand_ins
 from mpipol.sphere.harmonics import mode_count
 
 
-def foreground_modes(params: Params, instrument: Instrument) -> Array:
-    """Modes [channel, 2, mode] in µK_CMB, before the beams."""
+def foreground_modes(params: Params, instrument: Instrument, temperature: bool = False) -> Array:
+    """Modes [channel, 2, mode] in µK_CMB before the beams, or [channel, 1, mode] of T."""
     sky, lmax, nside = params.sky, params.lmax, params.observation.nside
-    shape = (len(instrument), 2, mode_count(lmax))
+    shape = (len(instrument), 2 - temperature, mode_count(lmax))
     if sky.foregrounds == "none":
         return np.zeros(shape, np.float32)
 
     def compute() -> Array:
         if sky.uses_pysm:
             components = pysm.pysm(
-                sky.foregrounds, instrument, lmax, seed=sky.seed, small_scales=sky.small_scales
+                sky.foregrounds,
+                instrument,
+                lmax,
+                seed=sky.seed,
+                small_scales=sky.small_scales,
+                temperature=temperature,
             )
         else:
             options = sky.model_dump(include={"seed", "varying_indices", "eb_correlation"})
-            components = galaxy.galaxy(lmax, **options)
-        if sky.statistics != "original":
+            components = galaxy.galaxy(lmax, **options, temperature=temperature)
+        if sky.statistics != "original" and not temperature:
             components = stand_ins(components, sky.statistics, instrument, nside, sky.seed)
         modes = np.zeros(shape, np.float32)
         for total, channel in zip(modes, instrument.channels, strict=True):
@@ -39,7 +44,7 @@ def foreground_modes(params: Params, instrument: Instrument) -> Array:
 
     key = (
         sky.model_dump(exclude={"r", "birefringence_arcmin", "lensing", "cosmology", "spectra"}),
-        lmax,
+        (lmax, temperature),
         nside if sky.statistics.startswith("IG") else None,
         [each.tolist() for each in instrument.quadrature],
         [file_digest(path) for path in template_files(params)],

@@ -67,6 +67,8 @@ class Observation(settings.Table):
     mask: Mask | None = None
     apodization_deg: Float = Field(defaults.APODIZATION_DEG, ge=0, le=45)
     hits: File | None = None
+    splits: Int = Field(1, ge=1, le=100)
+    temperature: bool = False
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

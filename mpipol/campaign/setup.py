@@ -1,6 +1,7 @@
 """What all the simulations of a campaign share. Rank 0 makes it, and sends it to the others."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +17,14 @@ from mpipol.files.maps import read_scalar
 from mpipol.files.theory_table import read_theory
 from mpipol.instrument.channels import Instrument
 from mpipol.instrument.observing import angle_covariance
-from mpipol.pipeline.config import Config, Footprint, resolve_analysis, resolve_separation
+from mpipol.instrument.splits import averaging
+from mpipol.limits import MAX_CHANNELS
+from mpipol.pipeline.config import Config, resolve_analysis, resolve_separation
+from mpipol.pipeline.footprint import Footprint
 from mpipol.pipeline.settings import Analysis
 from mpipol.results.datasets import BETA_IN_SHIFT, DIFFERENCES_ONLY
 from mpipol.separation.free_angles import check_differences
-from mpipol.separation.geometry import Resolution, make_plan
+from mpipol.separation.geometry import Resolution
 from mpipol.sky.cmb import Theory, cmb_theory
 from mpipol.sphere import masks
 from mpipol.sphere.harmonics import lmax_of
@@ -28,6 +32,10 @@ from mpipol.units import ARCMIN, DEGREE
 
 FRAME = "Galactic"
 PREVIEW_NSIDE = 64
+NO_MISCALIBRATION = (
+    "Every true angle is 0, so this campaign shows nothing about a miscalibration. To inject one, "
+    "give the channel table an angle_sigma_arcmin or an angle_arcmin."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +54,7 @@ class Setup:
     theory: Theory  # with all of its lensing
     foregrounds: Array  # [channel, 2, mode]
     preview: Array  # [2, 2, pixel]: the foregrounds at the lowest and highest frequency
+    hot_foregrounds: Array | None = None  # [channel, 1, mode]: their T, if that is simulated
 
 
 def resolve_campaign(params: Params) -> Campaign:
@@ -57,7 +66,23 @@ def resolve_campaign(params: Params) -> Campaign:
         replace(each, depth_uk_arcmin=each.depth_uk_arcmin * scale, pixel_window=False)
         for each in table.channels
     ]
+    if (count := params.observation.splits) > 1:
+        if table.has_splits:
+            raise InputError(f"observation.splits is {count}, and {table.sources[0]} has its own.")
+        channels = [each.split_into(count) for each in channels]
     instrument, notes = Instrument(channels, table.sources), []
+    parts = instrument.parts.channels
+    if len(parts) > MAX_CHANNELS:
+        raise InputError(f"the splits make {len(parts)} maps; there may be {MAX_CHANNELS}.")
+    own = any(each.hits is not None or each.mask is not None for each in parts)
+    if own and params.observation.level == "harmonic":
+        raise InputError('the channels\' own masks and hit maps need pixels: set level = "maps".')
+    for each in channels:  # a table of the noise may end too soon
+        each.excess_noise(params.lmax)
+    drawn = params.miscalibration
+    scatter = drawn.uniform_arcmin or drawn.scale * instrument.column("angle_sigma_arcmin").any()
+    if not scatter and not any(each.angle_arcmin for each in parts):
+        notes.append(NO_MISCALIBRATION)
     params, beams = params.model_copy(deep=True), instrument.beams(params.lmax)
     for name in params.angles:
         params.angles[name], remarks = _check_analysis(params, name, instrument)
@@ -108,22 +133,15 @@ def make_setup(campaign: Campaign) -> Setup:
     foregrounds, beams = foreground_modes(params, instrument), instrument.beams(params.lmax)
     preview, theory = _preview(foregrounds, instrument), _theory(params)
 
-    def mask_map(mask: float | Path) -> Array:
-        if isinstance(mask, Path):
-            return masks.scalar_map(read_scalar(mask, frame=FRAME), f"mask or hit map {mask}")
-        return masks.cleanest(preview, mask)
-
-    mask = None if observation.mask is None or observation.mask == 1 else mask_map(observation.mask)
-    hits = mask_map(observation.hits) if observation.hits else None
-    footprint = Footprint.of(observation.nside, mask, hits, observation.apodization_deg * DEGREE)
+    mask_map = partial(_mask_map, preview)
+    footprint = shared_footprint(params, preview)
+    footprint = footprint.with_own(instrument, observation.nside, mask_map)
     for name in params.angles:  # a cut sky has fewer modes
         _check_analysis(params, name, instrument, footprint.coverage.noise)
     if separation:
         resolution, clusters = separation.resolution, separation.clusters
         labels = read_scalar(clusters, frame=FRAME) if isinstance(clusters, Path) else clusters
-        kept, hits = mask_map(separation.mask), footprint.hits
-        taper = resolution.edge_taper(footprint.observed)
-        plan = make_plan(instrument, resolution, beams, kept, labels, hits=hits, taper=taper)
+        plan = footprint.plan(instrument, resolution, beams, mask_map(separation.mask), labels)
     config = Config(
         instrument=instrument,
         beams=beams,
@@ -136,7 +154,29 @@ def make_setup(campaign: Campaign) -> Setup:
         plan=plan,
         seed=params.seed,
     )
-    return Setup(params, config, theory, foregrounds, preview)
+    leaks = any(each.leakage_e or each.leakage_b for each in instrument.parts.channels)
+    hot = None
+    if observation.temperature or leaks or config.removes_leakage:
+        hot = foreground_modes(params, instrument, temperature=True)
+    return Setup(params, config, theory, foregrounds, preview, hot)
+
+
+def shared_footprint(params: Params, preview: Array) -> Footprint:
+    """That of `[observation]`, without the channels' own masks and hit maps."""
+    observation = params.observation
+    mask, hits = (
+        None if each is None or each == 1 else _mask_map(preview, each, counts)
+        for each, counts in ((observation.mask, False), (observation.hits, True))
+    )
+    return Footprint.of(observation.nside, mask, hits, observation.apodization_deg * DEGREE)
+
+
+def _mask_map(preview: Array, mask: float | Path, counts: bool = False) -> Array:
+    if isinstance(mask, Path):
+        return masks.scalar_map(
+            read_scalar(mask, frame=FRAME, counts=counts), f"mask or hit map {mask}"
+        )
+    return masks.cleanest(preview, mask)
 
 
 def _theory(params: Params) -> Theory:
@@ -156,4 +196,5 @@ def _prior(params: Params, instrument: Instrument) -> AnglePrior:
     drawn, sharing = params.miscalibration, instrument.sharing()
     covariance = angle_covariance(instrument, drawn.correlation, drawn.scale)
     covariance += sharing @ sharing.T * (drawn.uniform_arcmin * ARCMIN) ** 2 / 3
-    return table_prior(instrument) or AnglePrior(np.zeros(len(instrument)), covariance)
+    mean = averaging(instrument) @ instrument.parts.column("angle_arcmin") * ARCMIN
+    return table_prior(instrument) or AnglePrior(mean, covariance)

@@ -1,7 +1,7 @@
 """One simulation as the pipeline's source: a plain function of the set-up and its index."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,16 +9,18 @@ import numpy as np
 from mpipol.arrays import Array
 from mpipol.campaign.foregrounds import describe_sky
 from mpipol.campaign.params import Params
-from mpipol.campaign.setup import FRAME, Setup, make_setup, resolve_campaign
+from mpipol.campaign.setup import FRAME, Setup, make_setup, resolve_campaign, shared_footprint
 from mpipol.files.healpix import write_maps
 from mpipol.files.maps import write_channel_maps
 from mpipol.files.text import write_table
+from mpipol.instrument import observing
 from mpipol.instrument.channels import Instrument
-from mpipol.instrument.observing import add_harmonic_noise, add_pixel_noise, convolve, draw_angles
+from mpipol.instrument.splits import averaging
 from mpipol.parallel.mpi import Mapper
-from mpipol.pipeline.stages import Observed, run_pipeline
+from mpipol.pipeline.measuring import Observed
+from mpipol.pipeline.stages import run_pipeline
 from mpipol.results.store import Row
-from mpipol.sky.cmb import draw_cmb
+from mpipol.sky.cmb import draw_cmb, draw_temperature
 from mpipol.sphere.harmonics import mode_count, rotate, to_maps
 from mpipol.streams import stream
 from mpipol.units import ARCMIN
@@ -28,46 +30,98 @@ from mpipol.units import ARCMIN
 class SimulatedSky:
     setup: Setup
     index: int
-    angles: Array  # [channel]
+    split_angles: Array  # [part]
     cmb: Array  # [2, mode]
+    cmb_temperature: Array | None = None  # [mode]
     one_grid: bool = True
 
     @classmethod
     def draw(cls, setup: Setup, index: int) -> "SimulatedSky":
-        params, drawn = setup.params, setup.params.miscalibration
+        params, drawn, instrument = (
+            setup.params,
+            setup.params.miscalibration,
+            setup.config.instrument,
+        )
         scatter = drawn.correlation, drawn.scale, drawn.uniform_arcmin * ARCMIN
-        rng = stream(params.seed, index, "angles")
-        angles = draw_angles(setup.config.instrument, *scatter, rng=rng)
+        angles = observing.draw_angles(
+            instrument, *scatter, rng=stream(params.seed, index, "angles")
+        )
+        angles = angles[instrument.owner] + instrument.parts.column("angle_arcmin") * ARCMIN
         cl = setup.theory.delensed(params.sky.lensing).cl(params.sky.r)
         beta = params.sky.birefringence_arcmin * ARCMIN
-        return cls(setup, index, angles, draw_cmb(cl, beta, rng=stream(params.seed, index, "cmb")))
+        cmb, temperature = draw_cmb(cl, beta, rng=stream(params.seed, index, "cmb")), None
+        if setup.hot_foregrounds is not None:
+            rng = stream(params.seed, index, "temperature")
+            temperature = draw_temperature(rotate(cmb, -beta)[0], cl[0], setup.theory, rng=rng)
+        return cls(setup, index, angles, cmb, temperature)
+
+    @property
+    def angles(self) -> Array:
+        """Of each channel [channel]: the mean over its splits."""
+        return averaging(self.setup.config.instrument) @ self.split_angles
 
     def channel(self, i: int, *, pixels: bool = False) -> Observed:
         params, config = self.setup.params, self.setup.config
-        signal = convolve(self.cmb + self.setup.foregrounds[i], config.beams[:, i])
-        modes, turn = rotate(signal, self.angles[i]), None
-        if plan := config.plan:  # a taper brings the finer scales down
+        part, owner = config.instrument.parts.channels[i], config.instrument.owner[i]
+        beam = config.beams[:, owner] * (1 + part.gain_error)
+        signal = observing.convolve(self.cmb + self.setup.foregrounds[owner], beam)
+        if part.leakage_e or part.leakage_b:
+            signal += observing.leakage(self._sky_temperature(i)[0], part)
+        modes, turn = rotate(signal, self.split_angles[i]), None
+        if (plan := config.plan) and config.separation and "unrotated" in config.separation.cases:
+            # A taper brings the finer scales down.
             reach = mode_count(plan.resolution.lmax) if plan.taper is None else None
             turn = signal[:, :reach] - modes[:, :reach]
-        noise_cl, rng = config.instrument.noise_cl[i], stream(params.seed, self.index, "noise", i)
+        excess = None
+        if part.ell_knee or part.noise_shape is not None:
+            split = i - int(np.searchsorted(config.instrument.owner, owner))
+            shared = stream(params.seed, self.index, f"noise of {part.telescope}", split)
+            rng = stream(params.seed, self.index, "excess noise", i)
+            excess = observing.draw_excess_noise(part, params.lmax, rng=rng, shared=shared)
+            excess *= 1 + part.depth_error
+        return replace(self._noisy(modes, i, "noise", 1, excess, pixels), turn=turn)
+
+    def temperature(self, i: int, *, pixels: bool = False) -> Observed:
+        """Its noise is white, with half the power of Q's."""
+        return self._noisy(self._sky_temperature(i), i, "noise of T", 0.5, None, pixels)
+
+    def _sky_temperature(self, i: int) -> Array:
+        config, hot = self.setup.config, self.setup.hot_foregrounds
+        assert hot is not None and self.cmb_temperature is not None
+        owner, gain = config.instrument.owner[i], 1 + config.instrument.parts.channels[i].gain_error
+        return observing.convolve(self.cmb_temperature + hot[owner], config.beams[:, owner] * gain)
+
+    def _noisy(
+        self, modes: Array, i: int, name: str, power: float, excess: Array | None, pixels: bool
+    ) -> Observed:
+        params, config = self.setup.params, self.setup.config
+        part, hits = config.instrument.parts.channels[i], config.footprint.hits_of(i)
+        noise_cl = power * (part.depth_uk_arcmin * (1 + part.depth_error) * ARCMIN) ** 2
+        nside, rng = params.observation.nside, stream(params.seed, self.index, name, i)
+        if excess is not None and hits is None:
+            modes, excess = modes + excess, None
         if params.observation.level == "harmonic" and not pixels:
-            add_harmonic_noise(modes, noise_cl, rng=rng)
-            return Observed(modes, False, turn)
-        maps = to_maps(modes, params.observation.nside)
-        add_pixel_noise(maps, noise_cl, config.footprint.hits, rng=rng)
-        return Observed(maps, True, turn)
+            observing.add_harmonic_noise(modes, noise_cl, rng=rng)
+            return Observed(modes, False)
+        maps, excess = to_maps(modes, nside), None if excess is None else to_maps(excess, nside)
+        observing.add_pixel_noise(maps, noise_cl, hits, excess, rng=rng)
+        return Observed(maps)
 
     def maps(self) -> Iterator[Array]:
-        """Each channel's Q and U [2, pixel], NaN where unobserved."""
-        observed = self.setup.config.footprint.observed
-        for i in range(len(self.angles)):
-            maps = self.channel(i, pixels=True).field
-            yield maps if observed is None else np.where(observed, maps, np.nan)
+        """Q and U [2, pixel] of each map, after any T; NaN where unobserved."""
+        config = self.setup.config
+        for i in range(len(self.split_angles)):
+            maps, hits = self.channel(i, pixels=True).field, config.footprint.hits_of(i)
+            if self.cmb_temperature is not None:
+                maps = np.r_[self.temperature(i, pixels=True).field, maps]
+            yield maps if hits is None else np.where(hits > 0, maps, np.nan)
 
     def truth(self) -> Row:
         row = {"truth/angle": self.angles / ARCMIN}
+        if self.setup.config.instrument.has_splits:
+            row["truth/split_angle"] = self.split_angles / ARCMIN
         if plan := self.setup.config.plan:
-            smoothed = plan.resolution.downgrade(self.cmb, plan.resolution.beam)
+            smoothed = plan.resolution.downgrade(self.cmb, plan.beam)
             row["truth/cmb"] = smoothed.astype(np.float32)
         return row
 
@@ -79,7 +133,7 @@ def run_simulation(setup: Setup, index: int, mapper: Mapper = map) -> Row:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    maps: Array  # [channel, 2, pixel]: Q and U in µK_CMB
+    maps: Array  # [map, 2, pixel]: Q and U in µK_CMB, after T if that is simulated
     instrument: Instrument  # as simulated: with noise_scale in its depths, and no pixel window
     angle: Array  # [channel]: the true angles in radians
     lmax: int  # the sky's band limit
@@ -97,11 +151,12 @@ def write_simulation(folder: Path, setup: Setup, index: int) -> tuple[Path, dict
     sky, params, config = SimulatedSky.draw(setup, index), setup.params, setup.config
     cards = {"MAX_LPOL": params.lmax, "COMMENT": describe_sky(params)}
     table = write_channel_maps(folder, config.instrument, sky.maps(), FRAME, **cards)
-    angles = zip(config.instrument.names, sky.angles / ARCMIN, strict=True)
+    angles = zip(config.instrument.parts.names, sky.split_angles / ARCMIN, strict=True)
     write_table(folder / "truth.csv", ["name", "angle_arcmin"], angles)
     paths = {}
-    for name, values in (("mask", config.footprint.mask), ("hits", config.footprint.hits)):
-        if values is not None:
+    for name in ("mask", "hits"):
+        if getattr(params.observation, name) not in (None, 1):
+            values = getattr(shared_footprint(params, setup.preview), name)
             paths[name] = folder / f"simulated_{name}.fits"
             write_maps(paths[name], values[None], [name.upper()], "", FRAME)
     return table, paths

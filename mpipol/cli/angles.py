@@ -11,13 +11,14 @@ from mpipol import defaults
 from mpipol.angles.angle_fit import AngleFit
 from mpipol.angles.bandpowers import fit_bandpowers, fit_stacked
 from mpipol.angles.estimate import finish
+from mpipol.angles.nulls import NULL_TESTS
 from mpipol.cli.terminal import plain, print_table
 from mpipol.errors import InputError
 from mpipol.files.bandpowers import kind_of_input, read_bandpowers, read_stacked_eb
 from mpipol.pipeline.settings import Analysis, SeparationParams
 from mpipol.pipeline.user_files import Request, calibrate, write_derotated
 from mpipol.report import eb_plot
-from mpipol.results.tables import Table
+from mpipol.results.tables import Table, null_table
 from mpipol.sky.cmb import cmb_theory
 from mpipol.units import ARCMIN, DEGREE
 
@@ -59,13 +60,17 @@ def _from_maps(args: Namespace) -> tuple[AngleFit, eb_plot.EbChange]:
     elif args.derotate:
         table = write_derotated(args.derotate, found)
         fit = fit.noting(f"The de-rotated maps are listed in {table}.")
-    return fit, eb_plot.change_in_spectra(found.data.spectra, np.nan_to_num(fit.angle), lmin)
+    spectra = found.data.without_leakage or found.data.spectra
+    spectra = (args.free_splits and spectra.splits) or spectra
+    return fit, eb_plot.change_in_spectra(spectra, np.nan_to_num(fit.angle), lmin)
 
 
 def _from_spectra(args: Namespace, kind: str) -> tuple[AngleFit, eb_plot.EbChange]:
-    for option in ("mask", "hits", "derotate"):
+    for option in ("mask", "hits", "derotate", "leakage", "free_splits"):
         if getattr(args, option):
-            raise InputError(f"--{option} needs maps, and {args.input} holds spectra.")
+            raise InputError(
+                f"--{option.replace('_', '-')} needs maps, and {args.input} holds spectra."
+            )
     if kind == "sacc":
         data = read_bandpowers(args.input, lmin=args.lmin or 0, lmax=args.lmax)
         fit = fit_bandpowers(data, common=args.common)
@@ -91,6 +96,8 @@ def _print_fit(fit: AngleFit) -> None:
     rows = [row if row[1] == row[1] else (row[0], "flagged", "", "", "") for row in rows]
     header = ["channel", "angle (arcmin)", "σ (arcmin)", "angle (deg)", "σ (deg)"]
     print_table(Table("angles", f"Polarization angles, estimator {fit.estimator}", header, rows))
+    if fit.null_tests:
+        print_table(null_table(list(fit.null_tests), np.array([list(fit.null_tests.values())])))
     print(f"\nχ² = {fit.chi2:.1f} for {fit.dof} degrees of freedom." if fit.dof else "")
     for line in (*(f"Flagged: {reason}." for reason in fit.flags.reasons), *fit.notes):
         print(line)
@@ -109,6 +116,10 @@ def _as_json(fit: AngleFit) -> dict[str, Any]:
         "includes_birefringence": fit.includes_birefringence,
         "birefringence_arcmin": plain(fit.birefringence / ARCMIN),
         "birefringence_sigma_arcmin": plain(fit.birefringence_sigma / ARCMIN),
+        "null_tests": {
+            name: dict(zip(NULL_TESTS, plain(each), strict=True))
+            for name, each in fit.null_tests.items()
+        },
         "flags": [str(flag.name).lower() for flag in fit.flags],
         "notes": [*fit.flags.reasons, *fit.notes],
     }

@@ -163,6 +163,8 @@ def _estimator(add: Any) -> None:
     add("--binning", default=defaults.BINNING, help="uniform, log, raw or smooth")
     add("--iterations", type=int, help="stop auto, cross or total there, converged or not")
     add("--common", action="store_true", help="one angle for all channels")
+    add("--leakage", action="store_true", help="project the temperature out of E and B")
+    add("--free-splits", action="store_true", help="an angle for each split of a channel")
     add("--hits", type=Path, metavar="FITS", help="a hit map that all channels share")
     taper = defaults.APODIZATION_DEG
     add("--apodization-deg", type=float, default=taper, metavar="DEG", help="the mask's taper")

@@ -1,18 +1,24 @@
-"""Channel tables, and the beam and bandpass tables that they point to."""
+"""Channel tables, and the bandpass tables that they point to."""
 
 import math
+from dataclasses import replace
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from mpipol.arrays import Array
 from mpipol.errors import InputError, suggestion
+from mpipol.files.ell_tables import read_beam, read_noise, read_transfer
 from mpipol.files.text import Row, is_number, read_numbers, read_table, write_table
-from mpipol.instrument.channels import Bandpass, Channel, Instrument
+from mpipol.instrument.channels import SPLIT_FIELDS, Bandpass, Channel, Instrument, Split
 from mpipol.limits import MAX_CHANNELS
+from mpipol.units import ARCMIN
 
-BUILT_IN = {"litebird": Path(__file__).parent.parent / "data" / "litebird.csv"}
+BUILT_IN = {
+    name: Path(__file__).parent.parent / "data" / f"{name}.csv"
+    for name in ("litebird", "so_sat", "planck")
+}
 _REQUIRED = ("name", "frequency_ghz")
 _TEXT = ("name", "telescope", "group", "unit")
 # The default and the allowed range of each numeric column.
@@ -23,21 +29,36 @@ _NUMBERS = {
     "angle_sigma_arcmin": (0.0, 0.0, 2700.0),
     "prior_arcmin": (0.0, -2700.0, 2700.0),
     "prior_sigma_arcmin": (math.nan, 0.0, 2700.0),
+    "requirement_arcmin": (math.nan, 1e-6, 2700.0),
+    "ell_knee": (0.0, 0.0, 1e5),
+    "alpha_knee": (0.0, -8.0, 0.0),
+    "noise_correlation": (0.0, 0.0, 1.0),
+    "angle_arcmin": (0.0, -2700.0, 2700.0),
+    "gain_error": (0.0, -0.5, 0.5),
+    "depth_error": (0.0, -0.9, 9.0),
+    "leakage_e": (0.0, -0.1, 0.1),
+    "leakage_b": (0.0, -0.1, 0.1),
 }
-COLUMNS = (*_TEXT, *_NUMBERS, "beam", "bandpass", "map", "convention", "pixel_window")
+_FILES = ("beam", "bandpass", "noise_spectrum", "transfer", "hits", "mask", "map")
+COLUMNS = (*_TEXT, "split", *_NUMBERS, *_FILES, "convention", "pixel_window")
+# Only a close miss of one of these is a misspelling; of the others, a distant one too.
+_RARE = (*list(_NUMBERS)[6:], "split", "noise_spectrum", "transfer", "hits", "mask")
 _YES_NO = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 
 
 def read_channels(table: str | Path) -> Instrument:
-    """An instrument from a channel table, or the built-in "litebird"."""
+    """An instrument from a channel table, or the built-in "litebird", "so_sat" or "planck"."""
     path = BUILT_IN.get(str(table).lower(), Path(table))
     columns, rows = read_table(path, _REQUIRED)
     for column in columns:
         # Other columns are the user's own notes, but a misspelt one must not be passed over.
         stem = column.split("_")[0]
         missing = [known for known in COLUMNS if known not in columns]
-        near = get_close_matches(column, missing, n=1, cutoff=0.75)
-        near += [known for known in missing if known in _NUMBERS and known.startswith(f"{stem}_")]
+        basic = [known for known in missing if known not in _RARE]
+        near = get_close_matches(column, basic, n=1, cutoff=0.75)
+        near += get_close_matches(column, missing, n=1, cutoff=0.85)
+        near += [known for known in basic if known in _NUMBERS and known.startswith(f"{stem}_")]
+        near += [known for known in missing if "knee" in column and "knee" in known]
         near += [known for known in missing if column in (f"{known}_file", f"{known}_path")]
         if column not in COLUMNS and near:
             raise InputError(f"{path}: unknown column '{column}'. Did you mean '{near[0]}'?")
@@ -47,32 +68,81 @@ def read_channels(table: str | Path) -> Instrument:
     if not 1 <= len(rows) <= MAX_CHANNELS:
         raise InputError(f"{path}: {len(rows)} channels; a table may have 1 to {MAX_CHANNELS}.")
 
-    sources, channels = [path], {}
+    sources = [path]
+    named: dict[str, list[Row]] = {}
     for row in rows:
-        channel = _channel(row, sources)
-        if channel.name in channels:
-            raise row.error("name", f"'{channel.name}' appears twice.")
-        channels[channel.name] = channel
-    return Instrument(tuple(channels.values()), tuple(dict.fromkeys(sources)))
+        named.setdefault(row.text("name"), []).append(row)
+    labels = list(dict.fromkeys(row.text("split") for row in rows))
+    channels = [_joined(each, labels, sources) for each in named.values()]
+    return Instrument(tuple(channels), tuple(dict.fromkeys(sources)))
 
 
 def write_channels(path: Path, instrument: Instrument) -> None:
-    """A table for `read_channels`, with any beams and bandpasses in files beside it."""
+    """A table for `read_channels`, with any beams, bandpasses and the like in files beside it."""
     rows = []
     for number, channel in enumerate(instrument.channels):
-        row = {column: getattr(channel, column) for column in COLUMNS}
+        row: dict[str, Any] = {column: getattr(channel, column, None) for column in COLUMNS}
         row["pixel_window"] = "yes" if channel.pixel_window else "no"
+        row |= {key: None for key in _RARE if not row[key]}
         if math.isnan(channel.prior_sigma_arcmin):
             row["prior_arcmin"] = None
-        if channel.beam is not None:
-            row["beam"] = f"beam_{number:03}.txt"
-            np.savetxt(path.parent / row["beam"], np.c_[range(len(channel.beam)), channel.beam])
+        white = (channel.depth_uk_arcmin * ARCMIN) ** 2
+        noise = None if channel.noise_shape is None else channel.noise_shape * white
+        for column, values in {
+            "beam": channel.beam,
+            "transfer": channel.filter,
+            "noise_spectrum": noise,
+        }.items():
+            row[column] = None if values is None else f"{column}_{number:03}.txt"
+            if values is not None:
+                np.savetxt(path.parent / f"{row[column]}", np.c_[range(len(values)), values])
         if channel.bandpass is not None:
             row["bandpass"] = f"bandpass_{number:03}.txt"
-            np.savetxt(path.parent / row["bandpass"], np.transpose(channel.bandpass.table()))
-        rows.append({k: "" if cell is None or cell != cell else cell for k, cell in row.items()})
+            np.savetxt(path.parent / f"{row['bandpass']}", np.transpose(channel.bandpass.table()))
+        own = [
+            {"split": split.label} | {key: getattr(split, key) or None for key in SPLIT_FIELDS}
+            for split in channel.splits
+        ]
+        rows += [
+            {k: "" if cell is None or cell != cell else cell for k, cell in (row | each).items()}
+            for each in own or [{}]
+        ]
     used = [column for column in COLUMNS if any(row[column] != "" for row in rows)]
     write_table(path, used, ([row[column] for column in used] for row in rows))
+
+
+def _joined(rows: list[Row], labels: list[str], sources: list[Path]) -> Channel:
+    """The rows of one name. Splits take the order of `labels`, so that they line up."""
+    channels = [_channel(row, sources) for row in rows]
+    if len(rows) == 1:
+        if rows[0].text("split"):
+            raise rows[0].error(
+                "split", f"{channels[0].name} has one split, and needs two or more."
+            )
+        return channels[0]
+    splits: dict[str, Split] = {}
+    for row, channel in zip(rows, channels, strict=True):
+        if not any(each.text("split") for each in rows):
+            raise rows[1].error(
+                "name", f"'{channel.name}' appears twice. Label its splits in a column `split`."
+            )
+        if not (label := row.text("split")) or label in splits:
+            raise row.error("split", f"each row of {channel.name} needs a label of its own.")
+        for column in set(COLUMNS) - {"split", *SPLIT_FIELDS}:
+            if _value(row, column) != _value(rows[0], column):
+                raise row.error(
+                    column,
+                    f"it differs from line {rows[0].line}, and the splits of a channel share it."
+                    + " The depth is that of their mean." * column.startswith("depth"),
+                )
+        splits[label] = Split(label, **{key: getattr(channel, key) for key in SPLIT_FIELDS})
+    shared = {key: getattr(Split(""), key) for key in SPLIT_FIELDS}
+    ordered = tuple(splits[label] for label in labels if label in splits)
+    return replace(channels[0], **shared, splits=ordered)
+
+
+def _value(row: Row, column: str) -> str | float:
+    return row.number(column) if is_number(row.text(column)) else row.text(column).lower()
 
 
 def _channel(row: Row, sources: list[Path]) -> Channel:
@@ -89,6 +159,12 @@ def _channel(row: Row, sources: list[Path]) -> Channel:
             raise row.error(column, f"{row.text(column)} is outside {low:g} to {high:g}.")
     if numbers["prior_arcmin"] and math.isnan(numbers["prior_sigma_arcmin"]):
         raise row.error("prior_sigma_arcmin", "a prior needs its width.")
+    if numbers["ell_knee"] and not numbers["alpha_knee"]:
+        raise row.error("alpha_knee", "a knee needs its slope, which is below 0, such as -3.")
+    if numbers["ell_knee"] and row.text("noise_spectrum"):
+        raise row.error("noise_spectrum", "give a table of the noise or a knee, not both.")
+    if numbers["noise_correlation"] and not (numbers["ell_knee"] or row.text("noise_spectrum")):
+        raise row.error("noise_correlation", "only noise above white correlates: give ell_knee.")
 
     def file(column: str) -> Path:
         path = row.path.parent / Path(row.text(column).replace("\\", "/")).expanduser()
@@ -113,29 +189,22 @@ def _channel(row: Row, sources: list[Path]) -> Channel:
         bandpass = Bandpass.top_hat(numbers["frequency_ghz"], row.number("bandpass"))
     elif row.text("bandpass"):
         bandpass = read_bandpass(file("bandpass"), numbers["frequency_ghz"])
+    noise_shape = None
+    if row.text("noise_spectrum"):
+        numbers["depth_uk_arcmin"], noise_shape = read_noise(
+            file("noise_spectrum"), numbers["depth_uk_arcmin"]
+        )
     return Channel(
         **{column: row.text(column) for column in _TEXT},  # type: ignore[arg-type]
         **numbers,  # type: ignore[arg-type]
         beam=read_beam(file("beam")) if row.text("beam") else None,
         bandpass=bandpass,
-        map=file("map") if row.text("map") else None,
+        noise_shape=noise_shape,
+        filter=read_transfer(file("transfer")) if row.text("transfer") else None,
+        **{key: file(key) if row.text(key) else None for key in ("map", "hits", "mask")},  # type: ignore[arg-type]
         convention=choice("convention", ["cosmo", "iau"], "").upper(),
         pixel_window=_YES_NO[choice("pixel_window", list(_YES_NO), "yes")],
     )
-
-
-def read_beam(path: Path) -> Array:
-    """b_ℓ from ℓ = 0, from the columns ℓ and b_ℓ, or from b_ℓ alone."""
-    table = read_numbers(path, ["ell", "b_ell"], optional=1)
-    if table.shape[1] > 2:
-        raise InputError(f"{path}: a beam table has two columns, ℓ and b_ℓ, not {table.shape[1]}.")
-    ell = table[:, 0] if table.shape[1] == 2 else np.arange(len(table))
-    if np.any(np.diff(ell) <= 0) or ell[0] > 2 or not 2 <= ell[-1] < 1e6:
-        raise InputError(f"{path}: ℓ must start at 2 or below, and rise.")
-    beam = np.interp(np.arange(int(ell[-1]) + 1), ell, table[:, -1])
-    if not 0.5 < beam[2] < 1.5:
-        raise InputError(f"{path}: b_ℓ must be near 1 at ℓ = 2, and it is {beam[2]:g}.")
-    return beam
 
 
 def read_bandpass(path: Path, centre_ghz: float) -> Bandpass:

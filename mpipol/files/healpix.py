@@ -1,5 +1,6 @@
 """HEALPix FITS files, in the forms that people have them."""
 
+import math
 import re
 import warnings
 import zlib
@@ -16,6 +17,7 @@ from mpipol.errors import InputError
 from mpipol.limits import MAX_NSIDE
 from mpipol.sphere import lazy_healpy as hp
 
+_LARGEST_CAR_NSIDE = 1024
 FRAME_CODES = {"Galactic": "G", "equatorial": "C", "ecliptic": "E"}
 _FRAME_WORDS = {"Galactic": "G", "equatorial": "C|Q|EQ|ICRS|FK5|J2000", "ecliptic": "E$|EC"}
 
@@ -35,14 +37,17 @@ class Header:
     explicit: bool  # whether the first column numbers the pixels
     extension: int
     cards: Any
+    is_car: bool = False  # an image in plate carrée, which is read into HEALPix of this nside
 
 
 def read_header(path: Path) -> Header:
     from astropy.io import fits  # slow to import
 
-    with _opened(path) as hdus:
+    with opened(path) as hdus:
         tables = (i for i, hdu in enumerate(hdus) if isinstance(hdu, fits.BinTableHDU))
         extension = next(tables, None)
+        if hdus[0].header.get("NAXIS", 0) >= 2 and "CTYPE1" in hdus[0].header:
+            return _image_header(path, hdus[0].header)
         if extension is None:
             raise InputError(f"{path}: there is no HEALPix table in this file, or it is truncated.")
         table = hdus[extension]
@@ -80,11 +85,30 @@ def read_header(path: Path) -> Header:
     )
 
 
+def _image_header(path: Path, cards: Any) -> Header:
+    axis, planes = str(cards["CTYPE1"]).upper(), cards.get("NAXIS3", 1)
+    frame = {"RA--": "equatorial", "GLON": "Galactic", "ELON": "ecliptic"}.get(axis[:4])
+    if not axis.endswith("CAR") or not frame or not cards.get("CDELT1") or not cards.get("CDELT2"):
+        raise InputError(
+            f"{path}: an image must be in plate carrée (CAR), and its CTYPE1 is {axis}."
+        )
+    if planes > 3 or cards.get("NAXIS4", 1) > 1:
+        raise InputError(f"{path}: a CAR map has the planes I, Q/U or I/Q/U, and this has more.")
+    finest = 180 / max(abs(cards["CDELT1"]), abs(cards["CDELT2"]))  # the highest ℓ of its pixels
+    nside = min(1 << max(0, int(math.log2(finest / 2))), _LARGEST_CAR_NSIDE)
+    convention = str(cards.get("POLCCONV") or cards.get("POLCONV") or "").strip().upper()
+    limit = int(cards["MAX-LPOL"]) if "MAX-LPOL" in cards else None
+    columns = ("I",) if planes == 1 else ("I", "Q", "U")[-planes:]
+    return Header(
+        path, nside, False, frame, convention, limit, columns, ("",) * planes, False, 0, cards, True
+    )
+
+
 def read_columns(header: Header, columns: Sequence[int], dtype: type = np.float32) -> Array:
     """Full-sky RING maps [column, pixel], with NaN for missing pixels."""
     count = 12 * header.nside**2
     maps: Array = np.full((len(columns), count), np.nan, dtype)
-    with _opened(header.path) as hdus:
+    with opened(header.path) as hdus:
         data = hdus[header.extension].data
         pixels = data.field(0).ravel().astype(np.int64) if header.explicit else slice(None)
         if isinstance(pixels, np.ndarray) and np.any((pixels < 0) | (pixels >= count)):
@@ -118,7 +142,7 @@ def write_maps(
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[Any]:
     from astropy.io import fits
 
     if not path.is_file():

@@ -10,22 +10,24 @@ import numpy as np
 
 from mpipol.arrays import Array
 from mpipol.errors import InputError
+from mpipol.files import car
 from mpipol.files.brightness import KNOWN, Brightness, parse_unit
 from mpipol.files.channel_table import write_channels
 from mpipol.files.healpix import FRAME_CODES, Header, read_columns, read_header, write_maps
 from mpipol.instrument.channels import Channel, Instrument
 from mpipol.sphere import lazy_healpy as hp
+from mpipol.sphere.harmonics import pixel_window
 
-STOKES_COLUMNS = ("Q_STOKES", "U_STOKES")
+STOKES_COLUMNS = ("I_STOKES", "Q_STOKES", "U_STOKES")
 TABLE_NAME = "channels.csv"
 
 
 class ChannelMaps(Sequence[Array]):
-    """Each channel's Q and U [2, pixel] in µK_CMB, RING, COSMO, read from disk when indexed."""
+    """Each map's Q and U [2, pixel] in µK_CMB, RING, COSMO, read from disk when indexed."""
 
     def __init__(self, instrument: Instrument) -> None:
         instrument.require("map", "give the path of its FITS file")
-        self._channels = instrument.channels
+        self._channels = instrument.parts.channels
         self._headers = [read_header(channel.map) for channel in self._channels if channel.map]
         self._columns = [_stokes_columns(header) for header in self._headers]
         self._factors = list(map(_factors, self._channels, self._headers, self._columns))
@@ -44,11 +46,34 @@ class ChannelMaps(Sequence[Array]):
         return len(self._headers)
 
     def __getitem__(self, i: Any) -> Any:
-        maps = read_columns(self._headers[i], self._columns[i])
+        maps = _read_sky(self._headers[i], self._columns[i])
         if not (np.abs(maps) > 0).any(axis=1).all():
             raise InputError(f"{self._headers[i].path}: no polarization: Q or U is empty.")
         maps *= self._factors[i]
         return maps
+
+    def temperature(self, i: int) -> Array:
+        """The I [pixel] of a map, in µK_CMB."""
+        header, channel = self._headers[i], self._channels[i]
+        names = [
+            re.sub(r"[^A-Z]|STOKES|MAP|SIGNAL|MEAN", "", name.upper()) for name in header.columns
+        ]
+        named = [
+            j for j, name in enumerate(names) if name in ("I", "T", "TEMPERATURE", "INTENSITY")
+        ]
+        if not named and (len(names), self._columns[i]) != (3, [1, 2]):
+            raise InputError(
+                f"{header.path}: removing leakage needs the temperature, and there is no I among "
+                f"its columns ({', '.join(header.columns)})."
+            )
+        column = named[0] if named else 0
+        factor = _unit(channel, header, header.units[column]).to_cmb(channel)
+        return _read_sky(header, [column])[0] * np.float32(factor)
+
+    def pixel_window(self, i: int, lmax: int) -> Array:
+        """What averaging the sky over a map's pixels does to its modes [ℓ]."""
+        header = self._headers[i]
+        return car.window(header, lmax) if header.is_car else pixel_window(header.nside, lmax)
 
     @property
     def band_limit(self) -> int:
@@ -61,8 +86,8 @@ class ChannelMaps(Sequence[Array]):
         limits = [header.band_limit for header in self._headers if header.band_limit]
         return {"MAX_LPOL": min(limits)} if limits else {}
 
-    def read_beside(self, path: Path) -> Array:
-        """A mask, hit map or label map, in the frame of these maps."""
+    def read_beside(self, path: Path, counts: bool = False) -> Array:
+        """A mask or label map, or a map of `counts` such as hits, in the frame of these maps."""
         header, notes = read_header(path), []
         if len(header.columns) > 1:
             notes.append(f"Of the columns of {path}, the first is used: {header.columns[0]}.")
@@ -72,7 +97,7 @@ class ChannelMaps(Sequence[Array]):
                 outcome = "the maps, which name no frame, are taken to be so too"
             notes.append(f"{path} is in {header.frame} coordinates, and {outcome}.")
         self.notes += [note for note in notes if note not in self.notes]
-        return read_scalar(path, frame=self.frame)
+        return read_scalar(path, frame=self.frame, counts=counts)
 
 
 def read_maps(instrument: Instrument) -> ChannelMaps:
@@ -80,10 +105,17 @@ def read_maps(instrument: Instrument) -> ChannelMaps:
     return ChannelMaps(instrument)
 
 
-def read_scalar(path: str | Path, *, frame: str = "") -> Array:
-    """A file's first column [pixel] as RING, NaN where missing; turned to `frame` if given."""
+def read_scalar(path: str | Path, *, frame: str = "", counts: bool = False) -> Array:
+    """A file's first column [pixel] as RING, NaN where missing; turned to `frame` if given.
+
+    `counts`, such as hits, grow with a pixel's area, which varies over a CAR map.
+    """
     header = read_header(Path(path))
-    values = read_columns(header, [0], np.float64)[0]
+    values = (
+        car.read_sampled(header, counts)
+        if header.is_car
+        else read_columns(header, [0], np.float64)[0]
+    )
     if not np.any(values >= 0):
         raise InputError(f"{path}: every pixel is missing or negative.")
     if frame and header.frame and header.frame != frame:
@@ -93,15 +125,21 @@ def read_scalar(path: str | Path, *, frame: str = "") -> Array:
     return values
 
 
+def _read_sky(header: Header, columns: list[int]) -> Array:
+    return car.read_sky(header, columns) if header.is_car else read_columns(header, columns)
+
+
 def write_channel_maps(
     folder: Path, instrument: Instrument, maps: Iterable[Array], frame: str, **cards: object
 ) -> Path:
-    """One FITS file for each channel's Q and U in µK_CMB, and the table that lists them."""
+    """One FITS file for each map's Q/U or I/Q/U in µK_CMB, and the table that lists them."""
     names = [
         Path(f"{number:03}_{re.sub(r'[^A-Za-z0-9.-]', '_', name)[:60]}.fits")
-        for number, name in enumerate(instrument.names)
+        for number, name in enumerate(instrument.parts.names)
     ]
-    inputs = {path.resolve() for path in (*instrument.sources, *instrument.column("map")) if path}
+    inputs = {
+        path.resolve() for path in (*instrument.sources, *instrument.parts.column("map")) if path
+    }
     for name in (Path(TABLE_NAME), *names):
         if (folder / name).resolve() in inputs:
             raise InputError(
@@ -109,10 +147,18 @@ def write_channel_maps(
             )
     folder.mkdir(parents=True, exist_ok=True)
     for name, stokes in zip(names, maps, strict=True):
-        write_maps(folder / name, stokes, STOKES_COLUMNS, "uK_CMB", frame, **cards)
+        write_maps(folder / name, stokes, STOKES_COLUMNS[-len(stokes) :], "uK_CMB", frame, **cards)
+    remaining = iter(names)
+
+    def relisted(row: Any) -> Any:
+        beside = {
+            key: getattr(row, key) and getattr(row, key).resolve() for key in ("hits", "mask")
+        }
+        return replace(row, map=next(remaining), unit="uK_CMB", convention="", **beside)
+
     channels = [
-        replace(channel, map=name, unit="uK_CMB", convention="")
-        for channel, name in zip(instrument.channels, names, strict=True)
+        replace(each, splits=tuple(map(relisted, each.splits))) if each.splits else relisted(each)
+        for each in instrument.channels
     ]
     write_channels(folder / TABLE_NAME, Instrument(channels))
     return folder / TABLE_NAME

@@ -49,4 +49,8 @@ def read_theory(
                 "D_ℓ = ℓ(ℓ+1) C_ℓ / 2π in µK², with all of the lensing, and tensors for r = 1."
             )
         cl[2:] = values
-    return Theory(*spectra.reshape(2, 2, -1))
+    # TT is the cosmology's, and so is the correlation of T with E.
+    assert usual.temperature is not None
+    temperature = usual.temperature.copy()
+    temperature[1, 2:] *= np.sqrt(spectra[0, 2:] / usual.scalar[0, 2:])
+    return Theory(spectra[:2], spectra[2:], temperature)

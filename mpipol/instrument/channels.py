@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from mpipol.arrays import Array
+from mpipol.arrays import Array, outer
 from mpipol.errors import InputError, suggestion
 from mpipol.sphere.harmonics import gaussian_beam
 from mpipol.units import ARCMIN, rj_per_cmb
 
 _BANDPASS_NODES = 48
+_LEAST_TRANSFER = 1e-4  # a filter that leaves less is taken to leave this, so it can be undone
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +70,37 @@ def _widths(nodes: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Split:
+    """One of a channel's maps, whose noise is independent of the others'.
+
+    The fields after `label` stand in for the `Channel`'s of the same names.
+    """
+
+    label: str
+    map: Path | None = None
+    unit: str = ""
+    convention: str = ""
+    hits: Path | Array | None = None
+    mask: Path | Array | None = None
+    angle_arcmin: float = 0.0
+    gain_error: float = 0.0
+    leakage_e: float = 0.0
+    leakage_b: float = 0.0
+
+
+SPLIT_FIELDS = tuple(each.name for each in fields(Split)[1:])
+
+
+@dataclass(frozen=True, eq=False)
 class Channel:
-    """One row of a channel table. NaN stands for a figure that was not given."""
+    """One channel of a table. NaN stands for a figure that was not given."""
 
     name: str
     frequency_ghz: float
     fwhm_arcmin: float = 0.0
     depth_uk_arcmin: float = math.nan  # white noise in each of Q and U
     telescope: str = ""
-    angle_sigma_arcmin: float = 0.0  # dispersion of the simulated angle; also its requirement
+    angle_sigma_arcmin: float = 0.0  # dispersion of the simulated angle
     group: str = ""  # channels of one group share an angle
     prior_arcmin: float = 0.0
     prior_sigma_arcmin: float = math.nan
@@ -87,25 +110,82 @@ class Channel:
     unit: str = ""
     convention: str = ""  # like `unit`, of the file `map`: arrays are always µK_CMB and COSMO
     pixel_window: bool = True  # whether the map's pixels average the sky, as a mapmaker's do
+    ell_knee: float = 0.0  # the noise power is white × (1 + (ℓ / ell_knee)^alpha_knee)
+    alpha_knee: float = 0.0
+    noise_shape: Array | None = None  # N_ℓ over the white level from ℓ = 0, in place of the knee
+    noise_correlation: float = 0.0  # of the noise above white, within the telescope
+    filter: Array | None = None  # F_ℓ from ℓ = 0: the part of the sky's power that is in the map
+    hits: Path | Array | None = None
+    mask: Path | Array | None = None
+    splits: tuple[Split, ...] = ()  # the channel is their mean, and the depth is that of the mean
+    requirement_arcmin: float = math.nan
+    # These are put into simulations, and no analysis knows them.
+    angle_arcmin: float = 0.0
+    gain_error: float = 0.0
+    depth_error: float = 0.0
+    leakage_e: float = 0.0  # the part of T that is in E at ℓ = 200
+    leakage_b: float = 0.0
 
     def __post_init__(self) -> None:
         if self.convention not in ("", "COSMO", "IAU"):
             raise InputError(f"channel {self.name}: the convention must be 'COSMO' or 'IAU'.")
+        if len(self.splits) == 1:
+            raise InputError(f"channel {self.name}: it has one split, and needs two or more.")
+        if self.ell_knee and not self.alpha_knee < 0:
+            raise InputError(f"channel {self.name}: ell_knee needs an alpha_knee below 0.")
+
+    @property
+    def parts(self) -> list["Channel"]:
+        """A channel for each of its maps: its splits, or itself."""
+        depth = self.depth_uk_arcmin * math.sqrt(len(self.splits))
+        alone = replace(self, splits=(), depth_uk_arcmin=depth) if self.splits else self
+        return [
+            replace(
+                alone,
+                name=f"{self.name} {split.label}",
+                **{key: getattr(split, key) for key in SPLIT_FIELDS},
+            )
+            for split in self.splits
+        ] or [self]
+
+    def split_into(self, count: int) -> "Channel":
+        """This channel as `count` splits that are alike."""
+        own = {key: getattr(self, key) for key in SPLIT_FIELDS}
+        return replace(self, splits=tuple(Split(str(i + 1), **own) for i in range(count)))
 
     @cached_property
     def band(self) -> Bandpass:
         return self.bandpass or Bandpass.top_hat(self.frequency_ghz, 0.0)
 
     def transfer(self, lmax: int) -> Array:
-        """The beam's b_ℓ [ℓ]."""
-        if self.beam is None:
-            return gaussian_beam(self.fwhm_arcmin * ARCMIN, lmax)
-        if len(self.beam) <= lmax:
+        """What the beam and the filter multiply the sky's modes by [ℓ]."""
+        beam = gaussian_beam(self.fwhm_arcmin * ARCMIN, lmax)
+        if self.beam is not None:
+            beam = self._up_to(self.beam, lmax, "beam")
+        return beam * self.filtering(lmax)
+
+    def filtering(self, lmax: int) -> Array:
+        """The filter's part of that, √F_ℓ [ℓ]."""
+        if self.filter is None:
+            return np.ones(lmax + 1)
+        return np.sqrt(np.maximum(self._up_to(self.filter, lmax, "transfer"), _LEAST_TRANSFER))
+
+    def excess_noise(self, lmax: int) -> Array:
+        """The noise power [ℓ] above the white level, over that level."""
+        excess = np.zeros(lmax + 1)
+        if self.noise_shape is not None:
+            excess[2:] = np.maximum(self._up_to(self.noise_shape, lmax, "noise")[2:] - 1, 0)
+        elif self.ell_knee:
+            excess[2:] = (np.arange(2, lmax + 1) / self.ell_knee) ** self.alpha_knee
+        return excess
+
+    def _up_to(self, table: Array, lmax: int, what: str) -> Array:
+        if len(table) <= lmax:
             raise InputError(
-                f"channel {self.name}: its beam table ends at ℓ = {len(self.beam) - 1}, "
+                f"channel {self.name}: its {what} table ends at ℓ = {len(table) - 1}, "
                 f"and ℓ = {lmax} is needed. Extend the table or lower lmax."
             )
-        return np.asarray(self.beam[: lmax + 1], float)
+        return np.asarray(table[: lmax + 1], float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +195,29 @@ class Instrument:
     channels: Sequence[Channel]
     sources: tuple[Path, ...] = ()
 
+    def __post_init__(self) -> None:
+        if self.has_splits and (whole := [each.name for each in self.channels if not each.splits]):
+            where = f"{self.sources[0]}: " if self.sources else ""
+            raise InputError(
+                f"{where}channel {whole[0]} has no splits, and others do. Give all some."
+            )
+
     def __len__(self) -> int:
         return len(self.channels)
+
+    @property
+    def has_splits(self) -> bool:
+        return any(channel.splits for channel in self.channels)
+
+    @cached_property
+    def parts(self) -> "Instrument":
+        """A channel for each map: the splits, channel by channel, or else the channels."""
+        return Instrument([part for each in self.channels for part in each.parts], self.sources)
+
+    @cached_property
+    def owner(self) -> Array:
+        """The channel [part] that each of the `parts` belongs to."""
+        return np.repeat(range(len(self)), [len(each.splits) or 1 for each in self.channels])
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -131,6 +232,20 @@ class Instrument:
         """White noise power [channel] in µK² sr."""
         return (self.column("depth_uk_arcmin") * ARCMIN) ** 2
 
+    def noise_spectra(self, lmax: int) -> Array:
+        """The noise [ℓ, channel, channel] in µK² sr, with its 1/f part and their correlation."""
+        excess = np.stack([each.excess_noise(lmax) for each in self.channels], axis=1)
+        telescope = self.column("telescope")
+        correlation = outer(np.sqrt(self.column("noise_correlation"))) * (
+            telescope[:, None] == telescope
+        )
+        np.fill_diagonal(correlation, 1)
+        return np.diag(self.noise_cl) + correlation * outer(np.sqrt(excess * self.noise_cl))
+
+    @property
+    def is_white(self) -> bool:
+        return not any(each.ell_knee or each.noise_shape is not None for each in self.channels)
+
     @property
     def distinct_frequencies(self) -> int:
         return len(set(self.column("frequency_ghz")))
@@ -142,7 +257,7 @@ class Instrument:
         return [int(frequency.argmin()), int(frequency.argmax())]
 
     def beams(self, lmax: int) -> Array:
-        """b_ℓ [ℓ, channel]."""
+        """b_ℓ [ℓ, channel], with any filter."""
         return np.stack([channel.transfer(lmax) for channel in self.channels], axis=1)
 
     @cached_property
@@ -173,7 +288,7 @@ class Instrument:
 
     def require(self, field: str, purpose: str) -> None:
         """Refuse an instrument that lacks a column which `purpose` needs."""
-        for channel in self.channels:
+        for channel in self.parts.channels:
             value = getattr(channel, field)
             if value is None or value != value:
                 where = f"{self.sources[0]}: " if self.sources else ""

@@ -5,20 +5,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpipol.arrays import Array
+from mpipol.arrays import Array, outer
 from mpipol.instrument.channels import Instrument
+from mpipol.instrument.splits import averaging, differencing
 from mpipol.sphere.harmonics import lmax_of, multipole
 from mpipol.sphere.spectra import Coverage
 
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """Observed spectra `cl` [ℓ, 2N, 2N] in µK², with their noise, and `beams` [ℓ, N] still in."""
+    """Observed spectra `cl` [ℓ, 2N, 2N] in µK², with their noise, and `beams` [ℓ, N] still in.
+
+    `quadrature` is like `cl`, with one field of each pair shifted by a quarter of a wave in
+    longitude. It has the scatter of `cl` on this sky, and a mean of 0 whatever the angles are.
+    """
 
     cl: Array
     beams: Array
     instrument: Instrument
     coverage: Coverage
+    mode_share: Array | float = 1.0  # [ℓ]: what removing leakage leaves of the modes
+    quadrature: Array | None = None
+    levels: Array | float = 1.0  # [N]: each channel's noise level, over the coverage's
+    splits: "Spectra | None" = None  # the spectra of all the maps, of which these are the means
+    measured_noise: Array | None = None  # [ℓ, 2N, 2N]: from the splits' differences
 
     @property
     def lmax(self) -> int:
@@ -27,23 +37,78 @@ class Spectra:
     @property
     def noise_cl(self) -> Array:
         """The white noise [2N] in `cl`, as the channel table states it."""
-        return np.tile(self.instrument.noise_cl, 2) * self.coverage.noise_level
+        return np.tile(self.instrument.noise_cl * self.levels, 2) * self.coverage.noise_level
+
+    def noise(self) -> Array:
+        """The noise [ℓ, 2N, 2N] in `cl`: from the splits, or else from the channel table."""
+        if self.measured_noise is not None:
+            return self.measured_noise
+        levels = np.sqrt(self.levels * self.coverage.noise_level * np.ones(len(self.instrument)))
+        return np.kron(np.eye(2), self.instrument.noise_spectra(self.lmax) * outer(levels))
 
     def subset(self, indices: Sequence[int]) -> "Spectra":
         if len(indices) == len(self.instrument):
             return self
-        fields = np.r_[indices, np.add(indices, len(self.instrument))]
-        cl, instrument = self.cl[:, fields[:, None], fields], self.instrument.subset(indices)
-        return replace(self, cl=cl, beams=self.beams[:, indices], instrument=instrument)
+        picking = np.eye(len(self.instrument))[list(indices)]
+        chosen = self.combined(picking, self.instrument.subset(indices))
+        if self.splits is None:
+            return chosen
+        parts = [int(part) for i in indices for part in np.flatnonzero(self.instrument.owner == i)]
+        return replace(chosen, splits=self.splits.subset(parts))
+
+    def combined(self, weights: Array, instrument: Instrument) -> "Spectra":
+        """Of the channels that are means [channel, N] of these."""
+
+        def mean(values: Array | float) -> Array | float:
+            return weights @ values if np.ndim(values) else values
+
+        quadrature, noise = (
+            None if each is None else mixed(each, weights)
+            for each in (self.quadrature, self.measured_noise)
+        )
+        coverage = replace(self.coverage, unevenness=mean(self.coverage.unevenness))
+        cl, beams, levels = mixed(self.cl, weights), self.beams @ weights.T, mean(self.levels)
+        return Spectra(
+            cl, beams, instrument, coverage, self.mode_share, quadrature, levels, None, noise
+        )
+
+
+def mixed(matrix: Array, weights: Array) -> Array:
+    """The spectral matrix [..., 2M, 2M] of combinations [M, N] of the channels."""
+    both = np.kron(np.eye(2), weights).astype(matrix.dtype)
+    return both @ matrix @ both.T
 
 
 def cross_spectra(
-    modes: Array, instrument: Instrument, beams: Array, coverage: Coverage
+    modes: Array, instrument: Instrument, beams: Array, coverage: Coverage, uneven: bool = False
 ) -> Spectra:
-    """Spectra of the weighted maps' `modes` [2, channel, mode], accumulated in float64."""
+    """Spectra of the weighted maps' `modes` [2, channel, mode], accumulated in float64.
+
+    Maps that may be `uneven` over the sky get their quadrature spectra too.
+    """
     fields = modes.reshape(-1, modes.shape[-1])
     cl = np.zeros((lmax_of(modes) + 1, len(fields), len(fields)))
+    quadrature = np.zeros(cl.shape, np.float32) if uneven else None
     for ell in range(2, len(cl)):
         block = fields[:, multipole(ell)].astype(float)
         cl[ell] = block @ block.T / ((2 * ell + 1) * coverage.mean_square)
-    return Spectra(cl, beams[: len(cl)], instrument, coverage)
+        if quadrature is not None:
+            shifted = block[:, 1::2].astype(np.float32) @ block[:, 2::2].astype(np.float32).T
+            quadrature[ell] = (shifted - shifted.T) / (
+                np.sqrt(2 * ell * (2 * ell + 1)) * coverage.mean_square
+            )
+    return Spectra(cl, beams[: len(cl)], instrument, coverage, quadrature=quadrature)
+
+
+def of_means(parts: Spectra, instrument: Instrument) -> Spectra:
+    """The spectra of the `instrument`'s channels, from those of all their splits."""
+    if not instrument.has_splits:
+        return replace(parts, instrument=instrument)
+    noise = np.sum([mixed(parts.cl, each) for each in differencing(instrument)], axis=0)
+    means = parts.combined(averaging(instrument), instrument)
+    each = mixed(noise, np.eye(len(instrument))[instrument.owner])
+    same = np.concatenate([np.arange(count) for count in np.bincount(instrument.owner)])
+    each *= np.tile(
+        (same[:, None] == same) * outer(np.sqrt(1 / averaging(instrument).sum(0))), (2, 2)
+    )
+    return replace(means, splits=replace(parts, measured_noise=each), measured_noise=noise)

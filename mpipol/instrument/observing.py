@@ -1,14 +1,15 @@
-"""What an instrument does to the sky: angles, beams and noise (the paper's §3)."""
+"""What an instrument does to the sky: angles, beams, leakage and noise."""
 
 import math
 
 import numpy as np
 
 from mpipol.arrays import Array, outer, symmetric_root
-from mpipol.instrument.channels import Instrument
-from mpipol.sphere.harmonics import per_mode
+from mpipol.instrument.channels import Channel, Instrument
+from mpipol.sphere.harmonics import lmax_of, mode_count, per_mode
 from mpipol.units import ARCMIN
 
+LEAKAGE_ELL = 200  # where the leakage of T, which goes as ℓ², has its stated size
 _NOISE_BLOCK = 1 << 16  # pixels drawn at a time, so that the draws stay in the processor's cache
 
 
@@ -50,12 +51,37 @@ def convolve(modes: Array, beam: Array) -> Array:
     return modes * per_mode(np.where(np.abs(beam) > 1e-15, beam, 0).astype(modes.dtype))
 
 
-def add_pixel_noise(
-    maps: Array, noise_cl: float, hits: Array | None, *, rng: np.random.Generator
-) -> None:
-    """Add white noise of power `noise_cl` µK² sr to `maps` [2, pixel], in place.
+def leakage(temperature: Array, channel: Channel) -> Array:
+    """What T [mode] adds to E and B [2, mode], as a mismatch of two detectors' beams does."""
+    ell = np.arange(lmax_of(temperature) + 1)
+    shape = per_mode(((ell > 1) * (ell / LEAKAGE_ELL) ** 2).astype(np.float32))
+    return np.array([[channel.leakage_e], [channel.leakage_b]], np.float32) * (shape * temperature)
 
-    With relative `hits` the variance is divided by them, and unobserved pixels become 0.
+
+def draw_excess_noise(
+    channel: Channel, lmax: int, *, rng: np.random.Generator, shared: np.random.Generator
+) -> Array:
+    """Modes [2, mode] of the noise above white. `shared` draws what its telescope has in common."""
+    shape, correlation = (mode_count(lmax), 2), channel.noise_correlation
+    modes = rng.standard_normal(shape, dtype=np.float32)
+    if correlation:
+        modes *= math.sqrt(1 - correlation)
+        modes += math.sqrt(correlation) * shared.standard_normal(shape, dtype=np.float32)
+    sigma = channel.depth_uk_arcmin * ARCMIN * np.sqrt(channel.excess_noise(lmax))
+    return modes.T * per_mode(sigma.astype(np.float32))
+
+
+def add_pixel_noise(
+    maps: Array,
+    noise_cl: float,
+    hits: Array | None,
+    excess: Array | None = None,
+    *,
+    rng: np.random.Generator,
+) -> None:
+    """Add white noise of power `noise_cl` µK² sr and any `excess` to `maps`, in place.
+
+    With relative `hits` the variance of both is divided by them, and unobserved pixels become 0.
     """
     pixels = maps.shape[-1]
     sigma = math.sqrt(noise_cl * pixels / (4 * math.pi))
@@ -63,6 +89,8 @@ def add_pixel_noise(
         block = maps[:, start : start + _NOISE_BLOCK]
         noise = rng.standard_normal(block.shape, dtype=np.float32)
         noise *= sigma
+        if excess is not None:
+            noise += excess[:, start : start + _NOISE_BLOCK]
         if hits is None:
             block += noise
         else:
@@ -72,7 +100,7 @@ def add_pixel_noise(
 
 def add_harmonic_noise(modes: Array, noise_cl: float, *, rng: np.random.Generator) -> None:
     """Add white noise of power `noise_cl` µK² sr to `modes` [2, mode], in place."""
-    noise = rng.standard_normal((modes.shape[-1] - 4, 2), dtype=np.float32)
+    noise = rng.standard_normal((modes.shape[-1] - 4, len(modes)), dtype=np.float32)
     noise *= math.sqrt(noise_cl)
-    modes[0, 4:] += noise[:, 0]  # polarization has no ℓ < 2
-    modes[1, 4:] += noise[:, 1]
+    for field, values in zip(modes, noise.T, strict=True):
+        field[4:] += values  # polarization has no ℓ < 2

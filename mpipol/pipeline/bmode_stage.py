@@ -62,6 +62,9 @@ def add_bmodes(
             }
             for case, one in found.items():
                 flag = TensorFlag.ANGLES_LEFT_IN * merit.keeps_angles(results, case, row)
+                flag |= TensorFlag.NULL_FAILED * (
+                    case != "unrotated" and merit.fails_nulls(results, row)
+                )
                 found[case] = replace(
                     one, flags=one.flags | flag, robust_flags=one.robust_flags | flag
                 )

@@ -82,6 +82,8 @@ class Analysis(Table):
     prior: bool = False
     birefringence: bool = False
     iterations: Int | None = None
+    leakage: bool = False
+    free_splits: bool = False
 
 
 class SeparationParams(Table):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mpipol.angles.angle_fit import AngleFit
+from mpipol.angles.freed import angles_of_parts
 from mpipol.angles.prior import table_prior
 from mpipol.errors import InputError
 from mpipol.files.channel_table import read_channels
@@ -13,6 +14,7 @@ from mpipol.files.maps import ChannelMaps, read_maps, write_channel_maps
 from mpipol.parallel.mpi import Mapper
 from mpipol.pipeline import stages
 from mpipol.pipeline.config import Config, resolve_analysis
+from mpipol.pipeline.measuring import Measured, measure
 from mpipol.pipeline.settings import Analysis, SeparationParams
 from mpipol.pipeline.user_maps import UserMaps
 from mpipol.results import datasets, store
@@ -39,7 +41,7 @@ class Calibration:
     request: Request
     maps: ChannelMaps
     config: Config
-    data: stages.Measured
+    data: Measured
     fit: AngleFit
 
 
@@ -57,10 +59,13 @@ def calibrate(request: Request) -> Calibration:
 
     lmax = analysis.lmax if "lmax" in analysis.model_fields_set else None
     apodization, prior = request.apodization_deg * DEGREE, table_prior(instrument)
-    config = source.configure(lmax, beside(request.mask), beside(request.hits), apodization)
+    hits = maps.read_beside(request.hits, True) if request.hits else None
+    config = source.configure(lmax, beside(request.mask), hits, apodization)
     analysis = analysis.model_copy(update={"lmax": config.lmax, "prior": prior is not None})
     name = str(resolve_analysis(analysis, instrument)[0].estimator)
     theory = cmb_theory(config.lmax) if analysis.birefringence else None
+    if analysis.leakage and request.separation:
+        theory = cmb_theory(max(config.lmax, 2 * min(request.separation.nside, source.nside)))
     config = replace(config, analyses={name: analysis}, prior=prior, theory=theory)
     if settings := request.separation:
         if "unrotated" in settings.cases:
@@ -74,7 +79,7 @@ def calibrate(request: Request) -> Calibration:
             config, settings, beside(settings.mask), beside(settings.clusters)
         )
 
-    data = stages.measure(source, config)
+    data = measure(source, config)
     fit = stages.fit_angles(data, config)[name].noting(*maps.notes)
     if (coverage := data.spectra.coverage).signal < 1:
         fit = fit.noting(f"The effective sky fraction is {coverage.mixed:.1%}.")
@@ -90,7 +95,9 @@ def calibrate(request: Request) -> Calibration:
 def write_derotated(folder: Path, found: Calibration) -> Path:
     """The maps with their angles undone. Returns the table that lists them."""
     maps, instrument = found.maps, found.config.instrument
-    undone = (rotate(maps[i], -angle) for i, angle in enumerate(found.fit.angle))
+    undone = (
+        rotate(maps[i], -angle) for i, angle in enumerate(angles_of_parts(found.fit, instrument))
+    )
     # A prior is on the angles that these maps no longer have.
     channels = [replace(each, prior_sigma_arcmin=math.nan) for each in instrument.channels]
     calibrated = replace(instrument, channels=channels)
@@ -114,7 +121,9 @@ def write_separation(path: Path, found: Calibration, seed: int, mapper: Mapper =
     notes = [f"The maps are those of {request.table}.", *found.fit.notes]
     if settings.prior == "none" and "joint" in settings.cases:
         notes.append(datasets.DIFFERENCES_ONLY)
-    files: dict[str, Any] = {f"map {each.name}": each.map for each in config.instrument.channels}
+    files: dict[str, Any] = {
+        f"map {each.name}": each.map for each in config.instrument.parts.channels
+    }
     files |= {"angle mask": request.mask, "hits": request.hits}
     files |= {"separation.mask": settings.mask, "separation.clusters": settings.clusters}
     about = datasets.about(parameters, datasets.input_files(config.instrument, files), notes)

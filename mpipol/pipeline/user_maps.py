@@ -1,29 +1,35 @@
 """A user's own maps as the pipeline's source, and the Python functions that take them.
 
-`maps` is a sequence with one array for each channel: Q/U or I/Q/U [2 or 3, pixel], in µK_CMB,
-RING, COSMO. NaN or UNSEEN marks missing pixels. Only one channel's maps are held at a time, so
-the sequence may read each from disk when it is indexed.
+`maps` is a sequence with one array for each channel, or for each split, channel by channel. Each is
+Q/U or I/Q/U [2 or 3, pixel], in µK_CMB, RING, COSMO. NaN or UNSEEN marks missing pixels. Only one
+is held at a time, so the sequence may read each from disk when it is indexed.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mpipol import defaults
 from mpipol.angles.angle_fit import AngleFit
+from mpipol.angles.freed import angles_of_parts, by_channel
 from mpipol.arrays import Array
 from mpipol.errors import InputError
+from mpipol.files.maps import ChannelMaps, read_scalar
 from mpipol.instrument.channels import Instrument
 from mpipol.instrument.cross_spectra import Spectra
-from mpipol.pipeline.config import Config, Footprint, resolve_separation
-from mpipol.pipeline.settings import SeparationParams
-from mpipol.pipeline.stages import Observed, measure
+from mpipol.instrument.splits import averaging
+from mpipol.pipeline.config import Config, resolve_separation
+from mpipol.pipeline.footprint import Footprint
+from mpipol.pipeline.measuring import Observed, measure
+from mpipol.pipeline.settings import Analysis, SeparationParams
+from mpipol.pipeline.stages import to_separate
 from mpipol.separation.components import separate_maps
 from mpipol.separation.free_angles import FreeAngles
-from mpipol.separation.geometry import make_plan
 from mpipol.separation.solution import Separation
+from mpipol.sky.cmb import cmb_theory
 from mpipol.sphere import masks
 from mpipol.sphere.harmonics import nside_of, pixel_window
 from mpipol.units import ARCMIN
@@ -43,11 +49,12 @@ class UserMaps:
 
     @classmethod
     def of(cls, maps: Maps, instrument: Instrument) -> "UserMaps":
-        if len(maps) != len(instrument):
-            raise InputError(f"there are {len(maps)} maps for {len(instrument)} channels.")
+        if len(maps) != len(instrument.parts):
+            kind = "splits" if instrument.has_splits else "channels"
+            raise InputError(f"there are {len(maps)} maps for {len(instrument.parts)} {kind}.")
         nsides: list[int] = []
         seen = np.ones(12, bool)
-        for i, name in enumerate(instrument.names):
+        for i, name in enumerate(instrument.parts.names):
             has_data = _stokes(maps[i], name)[1]
             nsides.append(nside_of(has_data))
             seen = masks.regrid(seen, min(nsides)) * masks.regrid(has_data, min(nsides)) == 1
@@ -64,30 +71,54 @@ class UserMaps:
         return len(set(self.nsides)) == 1
 
     def channel(self, i: int) -> Observed:
-        return Observed(_stokes(self.maps[i], self.instrument.names[i])[0], iterate=True)
+        return Observed(_stokes(self.maps[i], self.instrument.parts.names[i])[0], iterate=True)
+
+    def temperature(self, i: int) -> Observed:
+        name = self.instrument.parts.names[i]
+        if isinstance(self.maps, ChannelMaps):
+            values = self.maps.temperature(i)
+        elif len(self.maps[i]) == 3:
+            values = np.ma.filled(np.ma.array(self.maps[i][0], np.float32), np.nan)
+        else:
+            raise InputError(f"channel {name}: removing leakage needs I/Q/U maps, and it has no I.")
+        seen = (np.abs(values) < masks.MISSING) & (values != 0)
+        if np.any(masks.regrid(seen, self.nside) < self.seen * 0.5):
+            raise InputError(
+                f"channel {name}: its I is missing or zero in pixels that have Q and U."
+            )
+        return Observed(np.where(seen, values - values[seen].mean(), 0)[None], iterate=True)
 
     def beams(self, lmax: int, what: str) -> Array:
         """b_ℓ [ℓ, channel], with the pixel windows."""
         if not 2 <= lmax < 3 * self.nside:
-            name = self.instrument.names[self.nsides.index(self.nside)]
+            name = self.instrument.parts.names[self.nsides.index(self.nside)]
             raise InputError(
                 f"{what} is {lmax}, but the map of channel {name} has nside {self.nside}, "
                 f"which holds ℓ = 2 to {3 * self.nside - 1}."
             )
-        windows = np.transpose([pixel_window(nside, lmax) for nside in self.nsides])
+        if isinstance(self.maps, ChannelMaps):
+            windows = np.array([self.maps.pixel_window(i, lmax) for i in range(len(self.maps))])
+        else:
+            windows = np.array([pixel_window(nside, lmax) for nside in self.nsides])
+        means, owner = averaging(self.instrument) @ windows, self.instrument.owner
+        if np.any(unlike := np.abs(windows - means[owner]).max(axis=1) > 1e-3):
+            name = self.instrument.names[owner[unlike.argmax()]]
+            raise InputError(f"the splits of channel {name} have pixels of different sizes.")
         averaged = self.instrument.column("pixel_window")
-        return self.instrument.beams(lmax) * np.where(averaged, windows, 1)
+        return self.instrument.beams(lmax) * np.where(averaged, means.T, 1)
 
     def configure(
         self, lmax: int | None, mask: Array | None, hits: Array | None, apodization: float
     ) -> Config:
         """For their spectra. Files may state a band limit; or else it is what the pixels hold."""
-        if hits is not None:
-            self.instrument.require("depth_uk_arcmin", "the errors under a hit map depend on it")
         if lmax is None:
             limit = getattr(self.maps, "band_limit", 2 * self.nside)
             lmax = min(limit, defaults.LARGEST_LMAX_OF_MAPS)
         footprint = Footprint.of(self.nside, mask, hits, apodization, self.seen)
+        read = self.maps.read_beside if isinstance(self.maps, ChannelMaps) else _read
+        footprint = footprint.with_own(self.instrument, self.nside, read)
+        if footprint.hits is not None and not self.instrument.has_splits:
+            self.instrument.require("depth_uk_arcmin", "the errors under a hit map depend on it")
         beams = self.beams(lmax, "lmax")
         return Config(instrument=self.instrument, beams=beams, footprint=footprint, lmax=lmax)
 
@@ -108,11 +139,12 @@ class UserMaps:
         taper = resolution.edge_taper(config.footprint.observed)
         if isinstance(mask, float | int):
             ends = self.instrument.ends
-            modes = np.array([self.channel(i).modes(taper, resolution.lmax) for i in ends])
+            first = np.searchsorted(self.instrument.owner, ends)
+            modes = np.array([self.channel(i).modes(taper, resolution.lmax) for i in first])
             low = resolution.downgrade(modes, resolution.transfer(beams, self.instrument).T[ends])
             mask = masks.cleanest(low, mask, within=taper)
-        mask, hits = masks.scalar_map(mask, "mask"), config.footprint.hits
-        plan = make_plan(self.instrument, resolution, beams, mask, clusters, hits=hits, taper=taper)
+        mask = masks.scalar_map(mask, "mask")
+        plan = config.footprint.plan(self.instrument, resolution, beams, mask, clusters)
         return replace(config, separation=settings, plan=plan)
 
 
@@ -124,16 +156,22 @@ def measure_spectra(
     mask: Array | None = None,
     hits: Array | None = None,
     apodization: float = masks.APODIZATION,
+    leakage: bool = False,
 ) -> Spectra:
     """All auto- and cross-spectra, under one weight that every channel shares.
 
     `mask` and `hits` are RING maps at any nside. The mask, with the missing pixels, is tapered over
     `apodization` radians. `lmax` defaults to twice the smallest nside, and at most 1500.
+    `leakage` projects the temperature out of E and B.
     """
     if not 0 <= apodization <= np.pi / 4:
         raise InputError(f"apodization is {apodization}; it is in radians, from 0 to π/4.")
     source = UserMaps.of(maps, instrument)
-    return measure(source, source.configure(lmax, mask, hits, apodization)).spectra
+    config = source.configure(lmax, mask, hits, apodization)
+    found = measure(
+        source, replace(config, analyses={"": Analysis.model_construct(leakage=leakage)})
+    )
+    return found.without_leakage or found.spectra
 
 
 def separate(
@@ -149,13 +187,17 @@ def separate(
     hits: Array | None = None,
     steps: int = 0,
     seed: int = 0,
+    leakage: bool = False,
 ) -> Separation:
     """CMB, synchrotron and dust at `nside`, smoothed to `fwhm` radians.
 
     The maps are de-rotated by `angles`. With `joint` the angles are fitted too, with that AngleFit
     as their prior; without one, only their differences are measured. `mask` is a map, or the
-    cleanest fraction of the sky. `steps` above 0 samples the posterior with emcee.
+    cleanest fraction of the sky. `steps` above 0 samples the posterior with emcee. `leakage`
+    takes the temperature out of Q and U first.
     """
+    given_fit = angles if isinstance(angles, AngleFit) else None
+    angles = by_channel(angles, instrument) if isinstance(angles, AngleFit) else angles
     if isinstance(angles, AngleFit) and angles.channels != instrument.names:
         raise InputError("`angles` was fitted to other channels, or to these in another order.")
     values = angles.angle if isinstance(angles, AngleFit) else angles
@@ -180,8 +222,19 @@ def separate(
     config = replace(source.configure(2, None, hits, 0), lmax=0)
     plan = (config := source.separating(config, settings, mask, clusters)).plan
     assert plan
-    modes, rng = measure(source, config).rotated, np.random.default_rng(seed)
-    return separate_maps(plan.downgrade(modes), plan, free, modes=modes, steps=steps, rng=rng)
+    if leakage:
+        analyses = {"": Analysis.model_construct(leakage=True)}
+        config = replace(config, analyses=analyses, theory=cmb_theory(plan.resolution.lmax))
+    turned = angles_of_parts(given_fit, instrument) if given_fit else values[instrument.owner]
+    low, modes, differences = to_separate(measure(source, config), config, turned)
+    rng = np.random.default_rng(seed)
+    return separate_maps(
+        low, plan, free, modes=modes, differences=differences, steps=steps, rng=rng
+    )
+
+
+def _read(path: Path, counts: bool) -> Array:
+    return read_scalar(path, counts=counts)
 
 
 def _stokes(maps: Array, name: str) -> tuple[Array, Array]:

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from mpipol.angles.angle_fit import MAX_ITERATIONS, AngleFit
+from mpipol.angles.freed import by_channel
+from mpipol.angles.nulls import NULL_TESTS
+from mpipol.arrays import Array
 from mpipol.bmodes.measurement import BModes
 from mpipol.cache import file_digest
 from mpipol.instrument.channels import Instrument
@@ -54,26 +57,40 @@ def channel_datasets(instrument: Instrument) -> dict[str, Any]:
     columns = {"name": "name", "telescope": "telescope", "frequency": "frequency_ghz"}
     columns |= {"fwhm": "fwhm_arcmin", "depth": "depth_uk_arcmin"}
     columns |= {"requirement": "angle_sigma_arcmin"}
-    return {f"channels/{name}": instrument.column(field) for name, field in columns.items()}
+    values = {name: instrument.column(field) for name, field in columns.items()}
+    if instrument.has_splits:
+        values |= {
+            "splits": np.bincount(instrument.owner),
+            "split_name": np.array(instrument.parts.names),
+        }
+    return {f"channels/{name}": value for name, value in values.items()}
 
 
 def plan_datasets(plan: Plan) -> dict[str, Any]:
     values = {"cluster": plan.cluster, "label": plan.labels, "weight": plan.weight}
-    values |= {"beam": plan.resolution.beam, "transfer": plan.transfer}
-    uneven = {"taper": plan.coarse_taper, "variance": plan.variance}
+    values |= {"beam": plan.beam, "transfer": plan.transfer}
+    uneven = {
+        "taper": plan.coarse_taper,
+        "variance": plan.variance,
+        "own_variance": plan.own_variance,
+    }
     values |= {name: value for name, value in uneven.items() if value is not None}
     nodes, weights = plan.instrument.quadrature
     bands = {"channels/band_nodes": nodes, "channels/band_weights": weights}
+    if not (instrument := plan.instrument).is_white:
+        shapes = [1 + each.excess_noise(plan.resolution.lmax) for each in instrument.channels]
+        bands["channels/noise_shape"] = np.array(shapes)
+        bands["channels/noise_correlation"] = instrument.column("noise_correlation")
     return bands | {f"separation/{name}": value for name, value in values.items()}
 
 
-def angle_row(name: str, fit: AngleFit, instrument: Instrument, birefringence: bool) -> Row:
+def angle_row(
+    name: str, fit: AngleFit, instrument: Instrument, birefringence: bool, free_splits: bool = False
+) -> Row:
     """One analysis. Channels that it left out are NaN; its history ends by repeating itself."""
-    count = len(instrument)
-    used = np.flatnonzero(np.isin(instrument.names, fit.channels))
-    angle, covariance = np.full(count, np.nan), np.full((count, count), np.nan)
-    history = np.full((MAX_ITERATIONS + 1, count), np.nan)
-    angle[used], covariance[np.ix_(used, used)] = fit.angle, fit.covariance
+    given, fit = fit, by_channel(fit, instrument)
+    angle, covariance, used = _spread(fit, instrument)
+    history = np.full((MAX_ITERATIONS + 1, len(instrument)), np.nan)
     history[:, used] = fit.history[np.minimum(np.arange(len(history)), len(fit.history) - 1)]
     row = {
         "estimate": angle / ARCMIN,
@@ -85,10 +102,25 @@ def angle_row(name: str, fit: AngleFit, instrument: Instrument, birefringence: b
         "history": history / ARCMIN,
         "includes_birefringence": fit.includes_birefringence,
     }
+    if instrument.has_splits:
+        untested = np.full(len(NULL_TESTS), np.nan)
+        row["null_tests"] = np.array([fit.null_tests.get(n, untested) for n in instrument.names])
+    if free_splits:
+        angle, covariance, _ = _spread(given, instrument.parts)
+        row |= {"split_estimate": angle / ARCMIN, "split_covariance": covariance / ARCMIN**2}
     if birefringence:
         row["birefringence"] = fit.birefringence / ARCMIN
         row["birefringence_sigma"] = fit.birefringence_sigma / ARCMIN
     return {f"angles/{name}/{key}": value for key, value in row.items()}
+
+
+def _spread(fit: AngleFit, instrument: Instrument) -> tuple[Array, Array, Array]:
+    """Its angles and their covariance over all the channels, and the places of its own."""
+    count, used = len(instrument), np.flatnonzero(np.isin(instrument.names, fit.channels))
+    angle, covariance = np.full(count, np.nan), np.full((count, count), np.nan)
+    if len(used):
+        angle[used], covariance[np.ix_(used, used)] = fit.angle, fit.covariance
+    return angle, covariance, used
 
 
 def separation_row(case: str, fit: Separation, foreground_maps: bool) -> Row:
@@ -103,6 +135,12 @@ def separation_row(case: str, fit: Separation, foreground_maps: bool) -> Row:
         )
         row["spectral_pooled"] = cleaned.amplitudes.indices
         row["undone_covariance"] = cleaned.angle_covariance / ARCMIN**2
+        extras = {
+            "differences": cleaned.amplitudes.differences,
+            "amplitudes_noise": cleaned.amplitudes.noise_cl,
+        }
+        extras["gradient_covariance"] = cleaned.gradient_covariance
+        row |= {key: value for key, value in extras.items() if value is not None}
     if fit.chains:
         row["spectral_mean"] = np.array([chain.mean for chain in fit.chains])
         row["autocorrelation"] = np.array([chain.autocorrelation for chain in fit.chains])

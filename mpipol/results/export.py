@@ -35,7 +35,7 @@ def export_maps(path: Path, folder: Path, index: int | None = None) -> list[Path
                     unit, at = ("uK_CMB", {}) if name == "cmb" else ("uK_RJ", {"FREQ": PIVOT_GHZ})
                     written.append(folder / f"{case}_{name}.fits")
                     write_maps(
-                        written[-1], maps, (*STOKES_COLUMNS, "RMS"), unit, frame, **cards, **at
+                        written[-1], maps, (*STOKES_COLUMNS[1:], "RMS"), unit, frame, **cards, **at
                     )
             keys = ("spectral", "spectral_sigma", "chi2", "dof")
             columns = np.column_stack([results.row(f"{group}/{key}", chosen[0]) for key in keys])

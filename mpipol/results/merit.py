@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from mpipol.angles.angle_fit import POOR_FIT
+from mpipol.angles.angle_fit import POOR_FIT, is_too_high, is_too_low
+from mpipol.angles.nulls import failed_nulls
 from mpipol.arrays import Array, diagonal
 from mpipol.bmodes.flags import TensorFlag
 from mpipol.results.store import Results
@@ -127,6 +128,16 @@ def angle_recovery(results: Results, analysis: str) -> Recovery:
     return Recovery(results[f"{group}/estimate"], _true_angles(results, analysis), sigma)
 
 
+def split_recovery(results: Results, analysis: str) -> Recovery:
+    """The angles of an analysis that frees the splits."""
+    estimate, covariance = (
+        results[f"angles/{analysis}/split_{x}"] for x in ("estimate", "covariance")
+    )
+    summed = results[f"angles/{analysis}/includes_birefringence"][:, None]
+    truth = results.get("truth/split_angle", estimate * np.nan) + _beta(results) * summed
+    return Recovery(estimate, truth, np.sqrt(diagonal(covariance)))
+
+
 def birefringence_recovery(results: Results, analysis: str) -> Recovery:
     estimate, sigma = (results[f"angles/{analysis}/birefringence{end}"] for end in ("", "_sigma"))
     return Recovery(estimate[:, None], np.full((len(estimate), 1), _beta(results)), sigma[:, None])
@@ -163,9 +174,14 @@ def flagged_fits(results: Results) -> dict[str, int]:
     groups |= {c: f"separation/{c}" for c in results.cases if not (simulated and c == "rotated")}
     for name, group in groups.items():
         chi2, dof = results[f"{group}/chi2"], results[f"{group}/dof"]
-        poor = (chdtrc(dof, chi2) < POOR_FIT) & (chi2 > _CHI2_SLACK * dof)
+        poor = is_too_high(chi2, dof, _CHI2_SLACK)
         if group.startswith("angles"):
-            poor &= results[f"{group}/flags"] == 0
+            kept = results[f"{group}/flags"] == 0
+            poor = is_too_high(chi2, dof) & kept
+            counts[f"{name} (χ² far too low, but kept)"] = int((is_too_low(chi2, dof) & kept).sum())
+        if f"{group}/null_tests" in results:
+            failed = failed_nulls(results[f"{group}/null_tests"]).any(axis=(1, 2))
+            counts[f"{name} (a null test fails, but kept)"] = int(failed.sum())
         counts[f"{name} (χ² too high, but kept)"] = int(poor.any(tuple(range(1, poor.ndim))).sum())
     return {name: count for name, count in counts.items() if count}
 
@@ -203,6 +219,12 @@ def keeps_angles(results: Results, case: str, row: int) -> bool:
     covariance = results.row(f"{group}/covariance", row)[np.ix_(used, used)]
     chi2 = angles @ np.linalg.pinv(covariance, hermitian=True) @ angles
     return bool(chdtrc(np.linalg.matrix_rank(covariance), chi2) < POOR_FIT)
+
+
+def fails_nulls(results: Results, row: int) -> bool:
+    """Whether the differences of the splits hold sky."""
+    name = f"angles/{results.parameters['separation']['angles']}/null_tests"
+    return name in results and bool(failed_nulls(results.row(name, row))[:, :2].any())
 
 
 def tensor_flags(results: Results, case: str, key: str) -> Array:

@@ -1,5 +1,7 @@
 """A stored separation, read back into what the B modes need."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpipol.bmodes.patch import Patch
@@ -22,16 +24,28 @@ def read_plan(results: Results) -> Plan | None:
         Channel(name, ghz, depth_uk_arcmin=depth, bandpass=Bandpass(nodes[w != 0], w[w != 0]))
         for name, ghz, depth, w in zip(*columns, strict=True)
     ]
+    if "channels/noise_shape" in results:
+        keys = ("telescope", "noise_shape", "noise_correlation")
+        rows = zip(*(results[f"channels/{key}"] for key in keys), strict=True)
+        channels = [
+            replace(c, **dict(zip(keys, row, strict=True)))
+            for c, row in zip(channels, rows, strict=True)
+        ]
+    if "channels/splits" in results:
+        channels = list(map(Channel.split_into, channels, results["channels/splits"]))
     fwhm = results.parameters["separation"]["fwhm_arcmin"] * ARCMIN
+    resolution = Resolution(nside_of(cluster), fwhm)
     return Plan(
         Instrument(channels),
-        Resolution(nside_of(cluster), fwhm),
+        resolution,
         results["separation/transfer"],
         cluster,
         results["separation/label"],
         results["separation/weight"].astype(float),
         results.get("separation/taper"),
         results.get("separation/variance"),
+        results.get("separation/own_variance"),
+        results["separation/beam"] / resolution.beam,
     )
 
 
@@ -46,7 +60,12 @@ def read_cleaned(results: Results, case: str, row: int) -> Cleaned | None:
         return None
     cmb, indices, angles, *fields = values
     converged = is_converged(results.row(f"separation/{case}/flags", row))
-    return Cleaned(cmb, indices, angles * ARCMIN**2, Amplitudes(*fields), converged)
+    *noise, scatter = (
+        results.row(name, row) if (name := f"separation/{case}/{key}") in results else None
+        for key in ("differences", "amplitudes_noise", "gradient_covariance")
+    )
+    amplitudes = replace(Amplitudes(*fields), differences=noise[0], noise_cl=noise[1])
+    return Cleaned(cmb, indices, angles * ARCMIN**2, amplitudes, converged, scatter)
 
 
 def format_1_patch(results: Results) -> Patch:

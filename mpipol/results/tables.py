@@ -92,6 +92,29 @@ def angle_table(results: Results, analysis: str) -> Table:
     return Table(f"angles_{analysis}", title, list(columns), _rows(columns, used))
 
 
+def null_table(names: Sequence[str], probabilities: Array) -> Table:
+    """From `probabilities` [simulation, channel, test]. Over many, each column is their median."""
+    many = len(probabilities) > 1
+    title = "Null tests: the chance of so large a difference between the splits"
+    title += f", as the median of {len(probabilities)} simulations, where 0.5 is expected" * many
+    rows = [
+        (name, *row)
+        for name, row in zip(names, merit.median(probabilities, 0).tolist(), strict=True)
+    ]
+    return Table("null_tests", title, ["channel", "gain or beam", "angle", "EB of the noise"], rows)
+
+
+def split_table(results: Results, analysis: str) -> Table:
+    fit, names = merit.split_recovery(results, analysis), results["channels/split_name"]
+    columns = {"split": names, "recovered": fit.estimate[0], "σ": fit.sigma[0]}
+    if "truth/split_angle" in results:
+        columns |= {"true": fit.truth[0], "bias": fit.bias, "pull rms": merit.rms(fit.pulls, 0)}
+    title = f"Each split's own angle from {analysis}, in arcmin"
+    return Table(
+        f"splits_{analysis}", title, list(columns), _rows(columns, np.ones(len(names), bool))
+    )
+
+
 def analysis_table(results: Results) -> Table:
     """One line for each way of measuring the angles."""
     fits = {}
@@ -207,6 +230,10 @@ def summary_tables(results: Results) -> list[Table]:
     if not len(results.rows):
         return []
     tables = [angle_table(results, main_analysis(results))] if results.analyses else []
+    freed = [name for name in results.analyses if f"angles/{name}/split_estimate" in results]
+    tables += [split_table(results, name) for name in freed]
+    if results.analyses and (nulls := f"angles/{main_analysis(results)}/null_tests") in results:
+        tables.append(null_table(results["channels/name"].tolist(), results[nulls]))
     if "truth/angle" in results:
         tables.append(analysis_table(results))
     if results.cases:

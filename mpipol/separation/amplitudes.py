@@ -23,6 +23,9 @@ class Amplitudes:
     indices: Array  # [3]: the fit to all the clusters together, about which the SEDs are expanded
     projection: Array  # [field, N]: from the channels in µK_CMB
     modes: Array  # [field, 2, mode]: de-rotated, with the common beam, not masked
+    # With splits: the same of their differences, and the smooth noise spectra which those show.
+    differences: Array | None = None  # [difference, field, 2, mode]
+    noise_cl: Array | None = None  # [ℓ, field, field], at the mean hits
 
 
 def expanded_seds(instrument: Instrument, indices: Array) -> Array:

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from mpipol.arrays import Array, diagonal
+from mpipol.arrays import Array, diagonal, outer
+from mpipol.instrument.splits import fewest_differences
 from mpipol.parallel.mpi import Mapper
 from mpipol.separation.amplitudes import Amplitudes, projection
 from mpipol.separation.chains import sample_angles, sample_indices
@@ -13,7 +14,15 @@ from mpipol.separation.free_angles import FreeAngles
 from mpipol.separation.geometry import COMPONENT_COUNT, Plan
 from mpipol.separation.index_fit import newton_step
 from mpipol.separation.joint_fit import alternate, fit_directly
-from mpipol.separation.likelihood import Expansion, Likelihood, derotate, moments
+from mpipol.separation.likelihood import (
+    Expansion,
+    Likelihood,
+    derotate,
+    moments,
+    raw_moments,
+    stated_moments,
+)
+from mpipol.separation.real_noise import gradient_covariance, index_covariance, noise_of_fields
 from mpipol.separation.solution import Cleaned, Separation, SeparationFlag, is_converged
 from mpipol.sphere.harmonics import per_mode, rotate
 
@@ -26,6 +35,7 @@ def separate_maps(
     free: FreeAngles,
     *,
     modes: Array | None = None,
+    differences: Array | None = None,
     steps: int = 0,
     alternations: int = 0,
     rng: np.random.Generator,
@@ -35,9 +45,23 @@ def separate_maps(
 
     With `steps`, the errors come from emcee chains that long, and otherwise from the Gaussian
     approximation. With `alternations`, that many of the paper's take the place of the direct fit.
-    With the `modes` [N, 2, mode] that the maps were made of, the result can give B modes.
+    With the `modes` [N, 2, mode] that the maps were made of, the result can give B modes. 1/f
+    noise needs them. The `differences` [difference, N, 2, mode] of splits then give the noise.
     """
-    likelihood, z = Likelihood(plan.instrument, plan.white_sigma), moments(maps, plan)
+    likelihood, fitted, noise = (
+        Likelihood(plan.instrument, plan.white_sigma),
+        maps,
+        stated_moments(plan),
+    )
+    if plan.high_pass is not None:
+        assert modes is not None
+        fitted = plan.downgrade(plan.as_fitted(modes))
+    stated = noise
+    if differences is not None:
+        noise = np.sum(
+            [raw_moments(plan.downgrade(plan.as_fitted(d)), plan) for d in differences], 0
+        )
+    z, level = moments(fitted, plan, noise), diagonal(noise.sum(0).real) / diagonal(stated.sum(0))
     indices_history = angle_history = None
     if alternations:
         indices_history, xs = alternate(likelihood, z, free, alternations, mapper)
@@ -53,35 +77,57 @@ def separate_maps(
         newton_step(free.marginal_curvature(expansion), free.gradient(expansion, x))[1],
     )
     unmixing = np.linalg.pinv(likelihood.mixing(indices))  # [cluster, 3, N], of whitened maps
-    chi2, dof = _goodness(likelihood.projector(indices), derotated, plan)
+    scaled = unmixing * np.sqrt(level * plan.levels(plan.weight))
+    angle_covariance = free.basis @ free.covariance(expansion) @ free.basis.T
+    excess = expansion.angle_curvature * (outer(np.sqrt(level)) - 1)
+    peak = free.basis @ np.linalg.solve(free.marginal_curvature(expansion), free.basis.T)
+    chi2, dof = _goodness(likelihood.projector(indices), derotated, noise.real, plan)
     result = Separation(
         maps=_amplitudes(maps, angle, unmixing, plan),
-        noise=np.sqrt(unmixing**2 @ plan.noise_share()),
-        cmb_noise_cl=_cmb_noise_cl(unmixing, plan),
+        noise=np.sqrt(diagonal(scaled @ plan.noise_moments(fitted=False) @ scaled.mT)),
+        cmb_noise_cl=_cmb_noise_cl(scaled, plan),
         indices=indices,
         indices_sigma=np.sqrt(diagonal(free.index_covariance(expansion))),
         chi2=chi2,
         dof=dof,
         flags=np.where(distance < _CONVERGED, 0, SeparationFlag.NOT_CONVERGED),
         angle=angle,
-        angle_covariance=free.basis @ free.covariance(expansion) @ free.basis.T,
+        angle_covariance=angle_covariance + peak @ excess @ peak,
         angles_are_differences=not free.precision,
         indices_history=indices_history,
         angle_history=angle_history,
     )
     if modes is not None:
-        pooled = fit_directly(likelihood, derotated.sum(axis=0)[None], FreeAngles.fixed(0 * angle))[
-            0
-        ][0]
-        matrix = projection(plan.instrument, pooled)
-        smoothed = rotate(modes, -angle) * per_mode(plan.transfer.T)[:, None]
-        fields = Amplitudes(pooled, matrix, np.tensordot(matrix, smoothed, 1).astype(np.float32))
-        cleaned = Cleaned(result.maps[0], indices, result.angle_covariance + free.error, fields)
-        cleaned = replace(cleaned, converged=is_converged(result.flags))
+        pooled = fit_directly(likelihood, derotated.sum(axis=0)[None], FreeAngles.fixed(0 * angle))
+        fields, scatter = _fields(modes, differences, angle, pooled[0][0], plan), None
+        if differences is not None or plan.high_pass is not None:
+            scatter, posterior = (
+                gradient_covariance(fields, plan),
+                np.linalg.inv(expansion.curvature),
+            )
+            added = diagonal(index_covariance(posterior, scatter, plan.pixel_count) - posterior)
+            result = replace(result, indices_sigma=np.sqrt(result.indices_sigma**2 + added))
+        errors, converged = result.angle_covariance + free.error, is_converged(result.flags)
+        cleaned = Cleaned(result.maps[0], indices, errors, fields, converged, scatter)
         result = replace(result, plan=plan, cleaned=cleaned)
     if steps:
         return _sampled(result, likelihood, z, free, x, expansion, steps, rng, mapper)
     return result
+
+
+def _fields(
+    modes: Array, differences: Array | None, angle: Array, pooled: Array, plan: Plan
+) -> Amplitudes:
+    matrix = projection(plan.instrument, pooled)
+
+    def project(modes: Array) -> Array:
+        smoothed = rotate(modes, -angle) * per_mode(plan.transfer.T)[:, None]
+        return np.tensordot(matrix, smoothed, 1).astype(np.float32)
+
+    if differences is None:
+        return Amplitudes(pooled, matrix, project(modes))
+    noise = np.array([project(each) for each in differences])
+    return Amplitudes(pooled, matrix, project(modes), noise, noise_of_fields(noise, matrix, plan))
 
 
 def _sampled(
@@ -126,14 +172,17 @@ def _amplitudes(maps: Array, angle: Array, unmixing: Array, plan: Plan) -> Array
 
 def _cmb_noise_cl(unmixing: Array, plan: Plan) -> Array:
     variance = np.array([(1 / plan.weight[pixels]).sum() for pixels in plan.members])
-    by_channel = variance @ (unmixing[:, 0] / plan.white_sigma) ** 2 / plan.pixel_count.sum()
-    return plan.transfer**2 @ (by_channel * plan.instrument.noise_cl)
+    weights = unmixing[:, 0] / plan.white_sigma
+    products = weights.T * variance @ weights / plan.pixel_count.sum()
+    return (plan.noise_spectra * products).sum(axis=(1, 2))
 
 
-def _goodness(projector: Array, z: Array, plan: Plan) -> tuple[Array, Array]:
+def _goodness(projector: Array, z: Array, noise: Array, plan: Plan) -> tuple[Array, Array]:
     """χ² and its degrees of freedom, counting the modes that smoothing leaves independent."""
     share = plan.noise_share()
     independent = share.mean() ** 2 / plan.noise_share(4).mean()  # modes for each pixel
     dof = 2 * plan.pixel_count * independent * (len(share) - COMPONENT_COUNT)
-    expected = 2 * plan.pixel_count * np.maximum(diagonal(projector) @ share, 1e-30)
+    if count := fewest_differences(plan.instrument):  # the noise is a measurement too
+        dof = dof * count / (count + 1)
+    expected = np.maximum((projector * noise).sum(axis=(1, 2)), 1e-30)
     return dof * (1 + (projector * z.real).sum(axis=(1, 2)) / expected), dof

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mpipol.arrays import Array
+from mpipol.arrays import Array, diagonal, outer
 from mpipol.errors import InputError
 from mpipol.instrument.channels import Instrument
 from mpipol.separation.clusters import cluster_map
@@ -41,16 +41,22 @@ class Resolution:
         return gaussian_beam(self.fwhm, self.lmax)
 
     def transfer(self, beams: Array, instrument: Instrument) -> Array:
-        """What takes each channel from its own `beams` [ℓ, channel] to this one."""
-        beams = beams[: self.lmax + 1].copy()
+        """What takes each channel from its own `beams` [ℓ, channel] to this one.
+
+        Filters are not undone: every channel is brought down to the strongest.
+        """
+        beams, common = (
+            beams[: self.lmax + 1].copy(),
+            self.beam * common_filter(instrument, self.lmax),
+        )
         beams[:2] = 1
         for name, beam in zip(instrument.names, beams.T, strict=True):
-            if np.any(self.beam > _MOST_SHARPENING * beam):
+            if np.any(common > _MOST_SHARPENING * beam):
                 raise InputError(
                     f"the separation's beam of {self.fwhm / ARCMIN:.4g}′ is sharper than that of "
                     f"channel {name}. Widen it."
                 )
-        return self.beam[:, None] / beams
+        return common[:, None] / beams
 
     def downgrade(self, modes: Array, transfer: Array) -> Array:
         """Maps [..., 2, pixel] of `modes` [..., 2, mode] times `transfer` [..., ℓ]."""
@@ -74,6 +80,13 @@ class Plan:
     weight: Array  # [pixel]: inverse noise variance, over that at the stated depths
     taper: Array | None  # at the maps' own nside: what they are multiplied by first
     variance: Array | None  # [pixel]: of the noise before smoothing, everywhere; None if it is 1
+    own_variance: Array | None = None  # [channel, pixel]: the same, if the channels' hits differ
+    filter: Array | float = 1.0  # [ℓ]: what the channels' filters leave of the sky's modes
+
+    @property
+    def beam(self) -> Array:
+        """What the separated maps have of the sky's modes [ℓ]."""
+        return self.resolution.beam * self.filter
 
     def downgrade(self, modes: Array) -> Array:
         """The channels' modes [channel, 2, mode] as maps of the common resolution."""
@@ -97,20 +110,61 @@ class Plan:
             return None
         return masks.regrid(self.taper, min(nside_of(self.taper), 2 * self.resolution.nside))
 
-    @property
-    def noise_cl(self) -> Array:
-        """Each channel's noise [ℓ, channel] at the common resolution, at the stated depths."""
-        return self.transfer**2 * self.instrument.noise_cl
+    @cached_property
+    def noise_spectra(self) -> Array:
+        """The stated noise [ℓ, channel, channel] at the common resolution, at the mean hits."""
+        return outer(self.transfer) * self.instrument.noise_spectra(self.resolution.lmax)
+
+    @cached_property
+    def high_pass(self) -> Array | None:
+        """What about whitens 1/f noise [ℓ], for the fit of the indices. All channels share it."""
+        if self.instrument.is_white:
+            return None
+        excess = [each.excess_noise(self.resolution.lmax) for each in self.instrument.channels]
+        return np.exp(-0.5 * np.log1p(excess).mean(axis=0))
+
+    def as_fitted(self, modes: Array) -> Array:
+        """`modes` [..., mode] through that filter."""
+        return (
+            modes
+            if self.high_pass is None
+            else modes * per_mode(self.high_pass).astype(modes.dtype)
+        )
+
+    def levels(self, weight: Array) -> Array:
+        """Each channel's noise [channel] under `weight` [pixel], over that of the shared hits."""
+        if self.own_variance is None or self.variance is None:
+            return np.ones(len(self.instrument))
+        return self.own_variance @ weight / (self.variance @ weight)
 
     @property
     def white_sigma(self) -> Array:
         """The rms [channel] that the noise would have in a pixel without smoothing."""
         return np.sqrt(self.instrument.noise_cl * len(self.cluster) / (4 * math.pi))
 
+    def noise_moments(self, *, fitted: bool = True) -> Array:
+        """The noise's covariance [channel, channel] in a pixel, in units of `white_sigma`.
+
+        It is that of the maps which are `fitted`, or else of those without the high-pass filter.
+        """
+        return np.tensordot(self._modes, self._in_white_units(fitted), 1)
+
     def noise_share(self, exponent: int = 2) -> Array:
-        """The part [channel] of that variance which is left after smoothing."""
-        modes = 2 * np.arange(2, self.resolution.lmax + 1) + 1
-        return modes @ self.transfer[2:] ** exponent / len(self.cluster)
+        """Its diagonal [channel]. An `exponent` of 4 sums the squares of the spectra instead."""
+        return self._modes @ diagonal(self._in_white_units(True)) ** (exponent / 2)
+
+    @property
+    def _modes(self) -> Array:
+        ell = np.arange(self.resolution.lmax + 1)
+        return (2 * ell + 1) * (ell > 1) / len(self.cluster)
+
+    def _in_white_units(self, fitted: bool) -> Array:
+        noise = self.noise_spectra / outer(np.sqrt(self.instrument.noise_cl))
+        return (
+            noise * self.high_pass[:, None, None] ** 2
+            if fitted and self.high_pass is not None
+            else noise
+        )
 
 
 def check_instrument(instrument: Instrument) -> None:
@@ -149,4 +203,11 @@ def make_plan(
     transfer = resolution.transfer(beams, instrument)
     unsmoothed = None if unsmoothed is None else masks.regrid(unsmoothed, nside)
     weight *= cluster >= 0
-    return Plan(instrument, resolution, transfer, cluster, labels, weight, taper, unsmoothed)
+    left = common_filter(instrument, resolution.lmax)
+    return Plan(
+        instrument, resolution, transfer, cluster, labels, weight, taper, unsmoothed, filter=left
+    )
+
+
+def common_filter(instrument: Instrument, lmax: int) -> Array:
+    return np.min([channel.filtering(lmax) for channel in instrument.channels], axis=0)

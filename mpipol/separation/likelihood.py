@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpipol.arrays import Array, diagonal
+from mpipol.arrays import Array, diagonal, outer
 from mpipol.instrument.channels import Instrument
 from mpipol.separation.geometry import Plan
 from mpipol.sky import seds
@@ -18,12 +18,16 @@ from mpipol.sky import seds
 PRIOR_PRECISION = np.diag(seds.PRIOR_SIGMA**-2)
 
 
-def moments(maps: Array, plan: Plan) -> Array:
-    """Z [cluster, N, N] of `maps` [N, 2, pixel], less the noise that it is expected to hold.
+def moments(maps: Array, plan: Plan, noise: Array | None = None) -> Array:
+    """Z [cluster, N, N] of `maps` [N, 2, pixel], less the `noise`'s, or the stated noise's.
 
     Smoothed noise is not white. The signal's large scales meet the unsmoothed noise level, so that
     is the one to weight by; the noise left after smoothing is then taken out of Z.
     """
+    return raw_moments(maps, plan) - (stated_moments(plan) if noise is None else noise)
+
+
+def raw_moments(maps: Array, plan: Plan) -> Array:
     count, sigma = len(plan.instrument), plan.white_sigma
     sums = np.empty((len(plan.labels), count, count), complex)
     for total, pixels in zip(sums, plan.members, strict=True):
@@ -31,8 +35,21 @@ def moments(maps: Array, plan: Plan) -> Array:
         products = stokes @ stokes.T
         total.real = products[::2, ::2] + products[1::2, 1::2]
         total.imag = products[1::2, ::2] - products[::2, 1::2]
-    noise = 2 * plan.pixel_count[:, None, None] * np.diag(plan.noise_share())
-    return sums / np.outer(sigma, sigma) - noise
+    return sums / np.outer(sigma, sigma)
+
+
+def stated_moments(plan: Plan) -> Array:
+    """What the channel table's noise adds to those [cluster, N, N]."""
+    noise = 2 * plan.pixel_count[:, None, None] * plan.noise_moments()
+    if plan.own_variance is None or plan.variance is None:
+        return noise
+    levels = [
+        plan.own_variance[:, pixels]
+        @ plan.weight[pixels]
+        / (plan.variance[pixels] @ plan.weight[pixels])
+        for pixels in plan.members
+    ]
+    return noise * outer(np.sqrt(levels))
 
 
 def derotate(z: Array, angles: Array) -> Array:

@@ -1,7 +1,7 @@
 """What a separation returns."""
 
 import enum
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Cleaned:
     angle_covariance: Array  # [N, N]: of the errors of the angles that were undone
     amplitudes: Amplitudes
     converged: bool = True
+    gradient_covariance: Array | None = None  # [3, 3], unless the noise is white and as stated
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,13 @@ def failed_separation(plan: Plan, steps: int, alternations: int) -> Separation:
     chain = Chain(nothing(3), nothing(3, 3), np.nan, np.nan, too_short=False)
     fields, modes = min(channels, SED_COUNT), mode_count(plan.resolution.lmax)
     amplitudes = Amplitudes(nothing(3), nothing(fields, channels), nothing(fields, 2, modes))
-    errors = nothing(channels, channels)
+    errors, count = nothing(channels, channels), int(np.bincount(plan.instrument.owner).max()) - 1
+    if count:
+        noise_cl = nothing(plan.resolution.lmax + 1, fields, fields)
+        amplitudes = replace(
+            amplitudes, differences=nothing(count, fields, 2, modes), noise_cl=noise_cl
+        )
+    scatter = nothing(3, 3) if count or not plan.instrument.is_white else None
     return Separation(
         maps=nothing(3, 2, len(plan.cluster)),
         noise=nothing(clusters, 3),
@@ -86,5 +93,7 @@ def failed_separation(plan: Plan, steps: int, alternations: int) -> Separation:
         angle_chain=chain if steps else None,
         indices_history=nothing(alternations + 1, clusters, 3) if alternations else None,
         angle_history=nothing(alternations + 1, channels) if alternations else None,
-        cleaned=Cleaned(nothing(2, len(plan.cluster)), nothing(clusters, 3), errors, amplitudes),
+        cleaned=Cleaned(
+            nothing(2, len(plan.cluster)), nothing(clusters, 3), errors, amplitudes, True, scatter
+        ),
     )

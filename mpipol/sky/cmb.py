@@ -9,7 +9,7 @@ import numpy as np
 from mpipol.arrays import Array
 from mpipol.cache import cached
 from mpipol.errors import InputError, suggestion
-from mpipol.sphere.harmonics import draw_modes, rotate
+from mpipol.sphere.harmonics import draw_modes, per_mode, rotate
 
 _THEORY_STEP = 2000  # spectra are computed up to a multiple of this, so few are ever needed
 # The Planck 2018 best fit to TT, TE, EE + lowE.
@@ -42,13 +42,14 @@ class Theory:
 
     scalar: Array
     tensor: Array
+    temperature: Array | None = None  # [2, ℓ]: TT and TE of the scalars
 
     def cl(self, r: float = 0.0) -> Array:
         return self.scalar + r * self.tensor
 
     def delensed(self, left: float) -> "Theory":
         """With the part `left` of the lensing BB."""
-        return Theory(self.scalar * [[1], [left]], self.tensor)
+        return Theory(self.scalar * [[1], [left]], self.tensor, self.temperature)
 
 
 def cmb_theory(lmax: int, *, cosmology: Mapping[str, float] | None = None) -> Theory:
@@ -57,7 +58,7 @@ def cmb_theory(lmax: int, *, cosmology: Mapping[str, float] | None = None) -> Th
     `cosmology` changes parameters of the Planck 2018 best fit, such as {"tau": 0.06}.
     """
     reach, values = -(-lmax // _THEORY_STEP) * _THEORY_STEP, parameters_of(cosmology or {})
-    spectra = cached("camb", (reach, values, version("camb")), lambda: camb_spectra(reach, values))
+    spectra = cached("cmb", (reach, values, version("camb")), lambda: camb_spectra(reach, values))
     return Theory(*spectra[..., : lmax + 1])
 
 
@@ -75,7 +76,7 @@ def parameters_of(cosmology: Mapping[str, float]) -> dict[str, float]:
 
 
 def camb_spectra(lmax: int, cosmology: Mapping[str, float]) -> Array:
-    """Scalar and tensor spectra [2, 2, ℓ]. r is at k = 0.05/Mpc."""
+    """The three parts [3, 2, ℓ] of a Theory. r is at k = 0.05/Mpc."""
     import camb  # slow to import, and only the first run on a machine needs it
 
     params = camb.set_params(
@@ -89,10 +90,19 @@ def camb_spectra(lmax: int, cosmology: Mapping[str, float]) -> Array:
     spectra = camb.get_results(params).get_cmb_power_spectra(
         lmax=lmax, CMB_unit="muK", raw_cl=True, spectra=("lensed_scalar", "tensor")
     )
-    return np.array([spectra[kind][:, 1:3].T for kind in ("lensed_scalar", "tensor")])
+    scalar, tensor = spectra["lensed_scalar"].T, spectra["tensor"].T  # TT, EE, BB and TE
+    return np.array([scalar[1:3], tensor[1:3], scalar[[0, 3]]])
 
 
 def draw_cmb(cl: Array, birefringence: float, *, rng: np.random.Generator) -> Array:
     """Gaussian E and B [2, mode] of spectra `cl` [2, ℓ], rotated by `birefringence` radians."""
     modes = [draw_modes(each, rng=child) for each, child in zip(cl, rng.spawn(2), strict=True)]
     return rotate(np.array(modes), birefringence)
+
+
+def draw_temperature(e: Array, ee: Array, theory: Theory, *, rng: np.random.Generator) -> Array:
+    """T [mode] that has the theory's TT, and its TE with modes `e` [mode] of spectrum `ee` [ℓ]."""
+    assert theory.temperature is not None
+    tt, te = theory.temperature
+    slope = np.divide(te, ee, out=np.zeros_like(te), where=ee > 0)
+    return e * per_mode(slope).astype(np.float32) + draw_modes((tt - slope * te).clip(0), rng=rng)

@@ -19,6 +19,8 @@ from mpipol.streams import stream
 INDICES = np.array([-3.0, 1.54, 20.0])  # β_s, β_d and T_d, as in PySM's s0 and d0
 _INDEX_SCATTER = np.array([0.06, 0.04, 1.5])  # rms over the sky, where they vary
 _CORRELATION = 0.3  # between synchrotron and dust
+_TE_CORRELATION = 0.36  # and TT / EE: about those of Planck's dust
+_TT_OVER_EE = 55.0
 _BAND = slice(20, 60)  # the multipoles in which the power is fixed
 _PATCH_LMAX = 32
 
@@ -40,19 +42,25 @@ _FOREGROUNDS = (
 
 
 def galaxy(
-    lmax: int, *, seed: int = 0, varying_indices: bool = False, eb_correlation: float = 0.0
+    lmax: int,
+    *,
+    seed: int = 0,
+    varying_indices: bool = False,
+    eb_correlation: float = 0.0,
+    temperature: bool = False,
 ) -> list[Component]:
-    """Synchrotron and dust up to `lmax`. Their EB is `eb_correlation` × √(EE BB), plus chance."""
+    """Synchrotron and dust up to `lmax`. Their EB is `eb_correlation` × √(EE BB), plus chance.
+
+    With `temperature` the components give T [1, mode] in place of E and B.
+    """
     reach = max(lmax, 2 * _BAND.stop) + _PATCH_LMAX  # the envelope brings finer scales down
     nside = nside_for(reach)
     indices = INDICES[:, None]
     if varying_indices:
         fields = [_patches(nside, -2.5, seed, name) for name in seds.INDEX_NAMES]
         indices = indices + _INDEX_SCATTER[:, None] * np.array(fields)
-    return [
-        _component(each, _template(each, reach, seed, eb_correlation), indices, lmax)
-        for each in _FOREGROUNDS
-    ]
+    templates = [_template(each, reach, seed, eb_correlation, temperature) for each in _FOREGROUNDS]
+    return [_component(*pair, indices, lmax) for pair in zip(_FOREGROUNDS, templates, strict=True)]
 
 
 def _patches(nside: int, slope: float, seed: int, name: str) -> Array:
@@ -62,8 +70,10 @@ def _patches(nside: int, slope: float, seed: int, name: str) -> Array:
     return field / field.std()
 
 
-def _template(foreground: _Foreground, lmax: int, seed: int, eb_correlation: float) -> Array:
-    """Modes [2, mode] in µK_RJ at the pivot frequency."""
+def _template(
+    foreground: _Foreground, lmax: int, seed: int, eb_correlation: float, temperature: bool
+) -> Array:
+    """Modes [2, mode], or [1, mode] of the `temperature`, in µK_RJ at the pivot frequency."""
     cl = np.r_[0, 0, (np.arange(2, lmax + 1) + 3.0) ** foreground.slope]
     e, b = (
         _CORRELATION**0.5 * draw_modes(cl, rng=stream(seed, field, "galaxy shared"))
@@ -79,11 +89,16 @@ def _template(foreground: _Foreground, lmax: int, seed: int, eb_correlation: flo
     plane = halo * np.exp(1.4 * x) / (1 + (z / foreground.plane_width) ** 2) ** 2
     share = foreground.halo
     envelope = np.sqrt(share * halo / halo.mean() + (1 - share) * plane / plane.mean())
-    modes = to_modes(to_maps(amplitude * np.array([e, b]), nside) * envelope, lmax, iterations=1)
+    fields, target = amplitude * np.array([e, b]), np.array(foreground.dl)
+    if temperature:
+        own = draw_modes(cl, rng=stream(seed, 2, foreground.name))
+        fields = (_TE_CORRELATION * e + (1 - _TE_CORRELATION**2) ** 0.5 * own)[None]
+        target = target[:1] * _TT_OVER_EE
+    modes = to_modes(to_maps(fields, nside) * envelope, lmax, iterations=1)
 
     ell = np.arange(lmax + 1)
     dl = (power(modes) * ell * (ell + 1) / (2 * np.pi))[:, _BAND].mean(axis=1)
-    return modes * np.sqrt(foreground.dl / dl).astype(np.float32)[:, None]
+    return modes * np.sqrt(target / dl).astype(np.float32)[:, None]
 
 
 def _component(foreground: _Foreground, modes: Array, indices: Array, lmax: int) -> Component:

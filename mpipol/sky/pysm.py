@@ -66,12 +66,19 @@ def constant_indices(name: str) -> Array | None:
 
 
 def pysm(
-    name: str, instrument: Instrument, lmax: int, *, seed: int = 0, small_scales: bool = True
+    name: str,
+    instrument: Instrument,
+    lmax: int,
+    *,
+    seed: int = 0,
+    small_scales: bool = True,
+    temperature: bool = False,
 ) -> list[Component]:
     """One component for each preset, up to `lmax`.
 
     Templates are read at their own nside, since PySM would resample them with `ud_grade`. They
     hold multipoles up to twice that nside; beyond it come Gaussian `small_scales`, or nothing.
+    With `temperature` the components give T [1, mode], with no small scales.
     """
     import pysm3
 
@@ -80,12 +87,12 @@ def pysm(
         with _offline(name, lmax):
             sky = pysm3.Sky(nside=nside, preset_strings=[preset])
         known = min(lmax, 2 * nside)
-        if small_scales and known < lmax:
+        if small_scales and known < lmax and not temperature:
             rng = stream(seed, 0, "small scales", number)
             coarse = _emission(sky, known, known)
             components.append(with_small_scales(coarse, instrument, lmax, rng=rng))
         else:
-            components.append(_emission(sky, known, lmax))
+            components.append(_emission(sky, known, lmax, temperature))
     return components
 
 
@@ -106,16 +113,18 @@ def _own_nsides(name: str, lmax: int) -> dict[str, int]:
     }
 
 
-def _emission(sky: Any, known: int, lmax: int) -> Component:
+def _emission(sky: Any, known: int, lmax: int, temperature: bool = False) -> Component:
     """A PySM sky's modes up to `known`, padded with zeros to `lmax`."""
     from pysm3 import units
 
+    stokes = slice(1) if temperature else slice(1, 3)
+
     def seen_by(channel: Channel) -> Array:
         maps = sum(
-            weight * sky.get_emission(node * units.GHz).to_value(units.uK_RJ)[1:]
+            weight * sky.get_emission(node * units.GHz).to_value(units.uK_RJ)[stokes]
             for node, weight in zip(channel.band.frequency_ghz, channel.band.weight, strict=True)
         )
-        modes = np.zeros((2, mode_count(lmax)), np.float32)
+        modes = np.zeros((2 - temperature, mode_count(lmax)), np.float32)
         modes[:, : mode_count(known)] = to_modes(np.asarray(maps, float), known, iterations=1)
         return modes
 

@@ -53,6 +53,13 @@ def power(modes: Array) -> Array:
     return sum_over_m(np.square(modes, dtype=float)) / (2 * np.arange(lmax_of(modes) + 1) + 1)
 
 
+def products_by_ell(modes: Array) -> Array:
+    """Σ_m [ℓ, i, j] of the products of `modes` [..., i, mode], summed over the leading axes too."""
+    rows = np.moveaxis(modes, -2, 0)
+    blocks = (rows[..., multipole(ell)].reshape(len(rows), -1) for ell in range(lmax_of(modes) + 1))
+    return np.array([block @ block.T for block in blocks])
+
+
 def draw_modes(cl: Array, *, rng: np.random.Generator) -> Array:
     """Gaussian modes [mode] of spectrum `cl` [ℓ]. Raising the band limit keeps the lower modes."""
     modes = rng.standard_normal(mode_count(len(cl) - 1), dtype=np.float32)

@@ -82,15 +82,27 @@ def relative_hits(hits: Array, nside: int) -> Array:
     return np.where(hits >= _FEWEST_HITS, hits, 0).astype(np.float32)
 
 
-def analysis_weight(mask: Array, hits: Array | None, apodization: float) -> Array:
-    """The weight of each pixel in the spectra: the apodized mask, times √hits."""
-    if hits is None:
-        weight = apodize(mask, apodization)
-    else:
-        weight = apodize(mask * (hits > 0), apodization) * np.sqrt(hits)
-    if not weight.any():
-        raise InputError("the mask, the hit map and the maps' missing pixels leave no sky.")
-    return weight.astype(np.float32)
+def small_holes(kept: Array, radius: float) -> Array:
+    """The cut pixels [pixel] whose connected region is smaller than a disc of `radius` radians."""
+    cut, holes = np.flatnonzero(~kept), np.zeros(len(kept), bool)
+    if len(cut):
+        neighbours = hp.get_all_neighbours(nside_of(kept), cut)
+        side, own = np.nonzero((neighbours >= 0) & ~kept[neighbours])
+        pairs = np.ones(len(own), bool), (own, np.searchsorted(cut, neighbours[side, own]))
+        graph = scipy.sparse.coo_array(pairs, shape=(len(cut), len(cut)))
+        region = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+        holes[cut] = np.bincount(region)[region] < radius**2 / 4 * len(kept)
+    return holes
+
+
+def filled(values: Array, holes: Array) -> Array:
+    """`values` [pixel], with the largest of their neighbours' spread into the `holes`."""
+    values, pixels = values * ~holes, np.flatnonzero(holes)
+    while len(pixels):
+        found = values[hp.get_all_neighbours(nside_of(values), pixels)].max(axis=0)
+        values[pixels] = found
+        pixels = pixels[found == 0] if found.any() else pixels[:0]
+    return values
 
 
 def cleanest(foregrounds: Array, fraction: float, *, within: Array | None = None) -> Array:

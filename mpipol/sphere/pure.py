@@ -38,17 +38,31 @@ class PureWeight:
     @classmethod
     def inside(cls, kept: Array, emphasis: Array, sigma: float) -> "PureWeight":
         """`emphasis` [pixel] well inside `kept`, smoothed by a Gaussian of `sigma` radians."""
-        nside = nside_of(kept)
-        pixel, lmax = np.sqrt(4 * np.pi / len(kept)), 3 * nside - 1
-        margin = _MARGIN * sigma
-        core = (masks.distance_inside(kept, margin + pixel) - margin).clip(0) / pixel
-        modes = to_modes((core * emphasis)[None], lmax, iterations=1)
-        modes *= per_mode(gaussian_beam(_FWHM_PER_SIGMA * sigma, lmax, spin=0))
-        ell, gradient = np.arange(lmax + 1.0), np.array([[1.0], [0.0]])
-        first = to_maps(gradient * modes * per_mode(np.sqrt(ell * (ell + 1))), nside, spin=1)
-        second = to_maps(gradient * modes * per_mode(two_derivatives(lmax)), nside)
+        return cls.of_weight(
+            smooth_inside(kept, emphasis, sigma, 3 * nside_of(kept) - 1), nside_of(kept)
+        )
+
+    @classmethod
+    def of_weight(cls, modes: Array, nside: int) -> "PureWeight":
+        """From the weight's modes [1, mode]."""
+        ell, gradient = np.arange(lmax_of(modes) + 1.0), np.array([[1.0], [0.0]], modes.dtype)
+        scales = (np.sqrt(ell * (ell + 1)), two_derivatives(lmax_of(modes)))
+        first, second = (
+            to_maps(gradient * modes * per_mode(scale).astype(modes.dtype), nside, spin=spin)
+            for spin, scale in enumerate(scales, 1)
+        )
         maps = (each.astype(np.float32) for each in (to_maps(modes, nside)[0], first, second))
         return cls(*maps, power(modes)[0])  # type: ignore[call-arg]
+
+    def counterterms(self, maps: Array, lmax: int) -> Array:
+        """What makes both the weighted E and B [2, mode] of Q and U [2, pixel] pure."""
+        q, u = maps
+        (a, b), (c, d) = self.first, self.second
+        once = to_modes(np.stack([a * q + b * u, a * u - b * q]), lmax, spin=1)
+        twice = to_modes(np.stack([c * q + d * u, c * u - d * q])[:, None], lmax)[:, 0]
+        ell, inverse = np.arange(lmax + 1.0), _inverse_derivatives(lmax)
+        once *= per_mode((-2 * np.sqrt(ell * (ell + 1)) * inverse).astype(maps.dtype))
+        return once + per_mode(inverse.astype(maps.dtype)) * twice
 
     def of_maps(self, maps: Array, lmax: int) -> Array:
         """Plain weighted E, and pure B [..., 2, mode], of Q and U [..., 2, pixel]."""
@@ -82,6 +96,14 @@ class PureWeight:
         windows[0, :, 0], windows[0, :, 1] = same, crossed
         windows[1, :, 1], windows[2, :, 2] = scalar * ratio**2, mixed * ratio
         return windows
+
+
+def smooth_inside(kept: Array, emphasis: Array | float, sigma: float, lmax: int) -> Array:
+    """The modes [1, mode] of `emphasis` well inside `kept`, smoothed by `sigma` radians."""
+    pixel, margin = np.sqrt(4 * np.pi / len(kept)), _MARGIN * sigma
+    core = (masks.distance_inside(kept, margin + pixel) - margin).clip(0) / pixel
+    modes = to_modes((core * emphasis)[None], lmax, iterations=1)
+    return modes * per_mode(gaussian_beam(_FWHM_PER_SIGMA * sigma, lmax, spin=0))
 
 
 def two_derivatives(lmax: int) -> Array:

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mpipol.arrays import Array
+from mpipol.arrays import Array, outer
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Coverage:
     noise: float = 1.0
     noise_level: float = 1.0  # the noise power in the spectra, over that at the mean hits
     mean_square: float = 1.0  # of the weight: what pseudo-spectra are divided by
+    # Where the channels have their own hits: `mixed`, over each one's own such fraction [N].
+    unevenness: Array | float = 1.0
 
     @classmethod
     def of(cls, weight: Array | None, hits: Array | None = None) -> "Coverage":
@@ -40,10 +42,15 @@ class Coverage:
         level, mean_square = float(noise.sum() / signal.sum()), float(signal.sum() / len(weight))
         return cls(fractions[0], fractions[1], fractions[2], level, mean_square)
 
-    def scatter(self, full_sky: Callable[[Array], Array], total: Array, noise: Array) -> Array:
+    def scatter(
+        self, full_sky: Callable[[Array], Array], total: Array, noise: Array | None
+    ) -> Array:
         """A covariance on this sky, from its full-sky form, quadratic in a spectral matrix."""
-        if self.signal == self.noise:
+        if self.signal == self.noise or noise is None:
             return full_sky(total) / self.signal
+        if np.ndim(self.unevenness):
+            own = noise * outer(np.tile(np.sqrt(self.unevenness), 2))
+            total, noise = total + own - noise, own
         return (
             full_sky(total) / self.mixed
             + full_sky(total - noise) * (1 / self.signal - 1 / self.mixed)

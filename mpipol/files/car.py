@@ -1,0 +1,81 @@
+"""Maps in plate carrée (CAR), as ACT and the Simons Observatory make them, read into HEALPix."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from mpipol.arrays import Array
+from mpipol.errors import InputError
+from mpipol.files.healpix import Header, opened
+from mpipol.sphere import lazy_healpy as hp
+from mpipol.sphere.masks import MISSING
+
+
+def read_sky(header: Header, planes: Sequence[int]) -> Array:
+    """I [1, pixel], or Q and U [2, pixel], NaN where missing. Harmonics carry them over."""
+    sky = _read(header)[list(planes)]
+    from pixell import curvedsky
+
+    seen = (np.abs(sky) < MISSING).all(axis=0) & sky.any(axis=0)
+    sky[:, ~seen] = 0
+    spin, lmax = (
+        [2 * (len(planes) - 1)],
+        min(3 * header.nside - 1, int(math.pi / _sides(header).max()) - 1),
+    )
+    alm = curvedsky.map2alm(sky, lmax=lmax, spin=spin)
+    maps = np.array(curvedsky.alm2map_healpix(alm, nside=header.nside, spin=spin), np.float32)
+    reach = np.ceil(hp.nside2resol(header.nside) / _sides(header)).astype(int) | 1
+    whole = scipy.ndimage.minimum_filter(np.asarray(seen), reach, mode="nearest")
+    maps[:, _sampled(sky, whole, header.nside) != 1] = np.nan
+    return maps
+
+
+def read_sampled(header: Header, counts: bool) -> Array:
+    """The first plane [pixel] at the HEALPix pixels' centres; `counts` are taken per unit area."""
+    image = _read(header)[0]
+    values = (
+        image / np.maximum(image.pixsizemap(), 1e-30) * _sides(header).prod() if counts else image
+    )
+    return _sampled(image, np.asarray(values), header.nside)
+
+
+def window(header: Header, lmax: int) -> Array:
+    """The pixels' window [ℓ]: two top hats, in the mean over directions and over the map's rows."""
+    cards, (height, width) = header.cards, _sides(header)
+    rows = np.arange(1, cards["NAXIS2"] + 1) - cards["CRPIX2"]
+    cosine = np.cos(np.radians(cards.get("CRVAL2", 0) + rows * cards["CDELT2"])).clip(0)
+    area = height**2 + width**2 * (cosine**3).sum() / cosine.sum()
+    ell = np.arange(lmax + 1)
+    return np.exp(-ell * (ell + 1) * area / 48)
+
+
+def _sides(header: Header) -> Array:
+    """A pixel's height, and its width at the equator, in radians."""
+    return np.radians(np.abs([header.cards["CDELT2"], header.cards["CDELT1"]]))
+
+
+def _read(header: Header) -> Any:
+    """The planes as they are in the file: pixell's own reader would turn the sign of some U."""
+    try:
+        from pixell import enmap
+    except ImportError:
+        raise InputError(
+            f"{header.path} is a CAR map, which needs pixell: pip install 'mpipol[car]'."
+        ) from None
+    from astropy.wcs import WCS
+
+    with opened(header.path) as hdus:
+        data = np.array(hdus[0].data, np.float32)
+        return enmap.ndmap(data.reshape(-1, *data.shape[-2:]), WCS(hdus[0].header).sub(2))
+
+
+def _sampled(geometry: Any, values: Array, nside: int) -> Array:
+    """`values` [row, column] at the HEALPix pixels' centres; NaN outside the image."""
+    theta, phi = hp.pix2ang(nside, np.arange(12 * nside**2))
+    row, column = np.rint(geometry.sky2pix([np.pi / 2 - theta, phi], safe=False)).astype(int)
+    column %= round(360 / abs(geometry.wcs.wcs.cdelt[0]))
+    inside = (row >= 0) & (row < values.shape[0]) & (column < values.shape[1])
+    return np.where(inside, values[row * inside, column * inside], np.nan)

@@ -1,0 +1,81 @@
+"""Noise that is not the white noise which weights the channels: 1/f, or as the splits show it."""
+
+import numpy as np
+
+from mpipol.arrays import Array, diagonal, outer
+from mpipol.instrument.splits import fewest_differences
+from mpipol.separation.amplitudes import Amplitudes, expanded_seds
+from mpipol.separation.geometry import Plan
+from mpipol.separation.likelihood import PRIOR_PRECISION
+from mpipol.sky import seds
+from mpipol.sphere.harmonics import per_mode, products_by_ell, to_maps, to_modes
+
+_SMOOTHING = 0.2  # in ln ℓ
+_PRIOR_MODES = 12  # where there are fewer, the noise keeps the stated shape
+_WHITENING_ELL = 30
+
+
+def rescaled(stated: Array, measured: Array, sky_fraction: float) -> Array:
+    """`stated` spectra [ℓ, n, n] times their ratio to the `measured` ones, smoothed in ℓ."""
+    ell = np.arange(2, len(stated))
+    root = np.linalg.cholesky(stated[2:])
+    ratio = np.linalg.solve(root, np.linalg.solve(root, measured[2:]).mT)
+    kernel = (
+        np.exp(-0.5 * (np.log(ell[:, None] / ell) / _SMOOTHING) ** 2) * (2 * ell + 1) * sky_fraction
+    )
+    total = np.tensordot(kernel, ratio, 1) + _PRIOR_MODES * ratio[len(ratio) // 2 :].mean(axis=0)
+    smooth = total / (kernel.sum(axis=1) + _PRIOR_MODES)[:, None, None]
+    return np.r_[stated[:2], root @ smooth @ root.mT]
+
+
+def noise_of_fields(differences: Array, projection: Array, plan: Plan) -> Array:
+    """The smooth noise [ℓ, field, field] that `differences` [difference, field, 2, mode] show."""
+    stated, ell = (
+        projection @ plan.noise_spectra @ projection.T,
+        np.arange(plan.resolution.lmax + 1),
+    )
+    # Flattened first, or the mask would spread the largest scales over all the others.
+    flat = ell / np.hypot(ell, _WHITENING_ELL) / np.sqrt(diagonal(stated).mean(axis=1))
+    maps = to_maps(
+        (differences * per_mode(flat)).reshape(-1, 2, differences.shape[-1]), plan.resolution.nside
+    )
+    modes = to_modes(maps * np.sqrt(plan.weight), ell[-1]).reshape(differences.shape)
+    fraction = float((plan.weight * (1 if plan.variance is None else plan.variance)).mean())
+    counts = 2 * (2 * ell + 1) * fraction * flat.clip(1e-30) ** 2
+    return rescaled(
+        stated, products_by_ell(modes.swapaxes(1, 2)) / counts[:, None, None], 2 * fraction
+    )
+
+
+def gradient_covariance(fields: Amplitudes, plan: Plan) -> Array:
+    """How the noise scatters the gradient [3, 3] of ln L in the indices, over all the clusters."""
+    matrix = fields.projection @ expanded_seds(plan.instrument, fields.indices)
+    unmixing, slopes = np.linalg.pinv(matrix[:, :3])[1:], matrix[3:, 3:]
+    noise = fields.noise_cl
+    if noise is None:
+        levels = outer(np.sqrt(plan.levels(plan.weight)))
+        noise = fields.projection @ (plan.noise_spectra * levels) @ fields.projection.T
+    sets = fields.modes[None]
+    if fields.differences is not None:  # their moments were subtracted, and scatter too
+        sets = np.r_[sets, fields.differences / np.sqrt(fewest_differences(plan.instrument))]
+    foregrounds = plan.as_fitted(np.einsum("cf,dfsm->dcsm", unmixing, sets))
+    maps = to_maps(foregrounds.reshape(-1, *sets.shape[2:]), plan.resolution.nside)
+    modes = plan.as_fitted(to_modes(maps * np.sqrt(plan.weight), plan.resolution.lmax))
+    power = products_by_ell(modes.reshape(foregrounds.shape).swapaxes(1, 2))
+    owner = seds.COMPONENT_OF_INDEX - 1
+    return (slopes.T @ noise[:, 3:, 3:] @ slopes * power[:, owner[:, None], owner]).sum(axis=0)
+
+
+def index_covariance(posterior: Array, scatter: Array | None, pixel_count: Array) -> Array:
+    """The true covariance [cluster, 3, 3] of peaks whose `posterior` assumes the white noise.
+
+    The clusters share the gradient's `scatter` as they share the information.
+    """
+    if scatter is None:
+        return posterior
+    information = diagonal(np.linalg.inv(posterior) - PRIOR_PRECISION).clip(0)
+    information = (
+        information * seds.PRIOR_SIGMA**2 + 1e-3 * (pixel_count / pixel_count.sum())[:, None]
+    )
+    share = outer(np.sqrt(information / information.sum(axis=0)))
+    return posterior @ (share * scatter + PRIOR_PRECISION) @ posterior

@@ -1,0 +1,129 @@
+"""The weight of each pixel in the spectra, and the modes of a map under it.
+
+E and B are purified together, which is linear in Q + iU and so commutes with a rotation. That costs
+noise at multipoles too low to resolve the taper, so those are left as they are.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from mpipol.arrays import Array
+from mpipol.errors import InputError
+from mpipol.sphere import masks
+from mpipol.sphere.harmonics import nside_of, per_mode, to_maps, to_modes
+from mpipol.sphere.pure import PureWeight, smooth_inside
+from mpipol.units import DEGREE
+
+_WIDTH_PER_SIGMA = 5.2  # a taper's width, from 0 to 1, in σ of the Gaussian that smooths the edge
+_FINEST = 0.8  # σ in pixels, below which they cannot hold the weight's derivatives
+_HOLE_SIGMA = 0.2 * DEGREE
+_LARGEST_HOLE = 2 * DEGREE  # in radius
+_NOISE_COST = 0.3  # the part by which purifying may raise the noise
+_FINEST_NSIDE = 512
+_SHALLOW = 0.15  # below these relative hits the weight falls faster, so the noise fades at the edge
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    weight: Array  # [pixel]
+    smooth: Array | None = None  # the weight's modes [1, mode], if it is smooth enough to purify
+    hits: Array | None = None
+    _grids: dict[int, PureWeight] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, mask: Array, hits: Array | None, apodization: float) -> "Weighting":
+        """`mask` times about √`hits`, tapered over `apodization` radians; less at small holes."""
+        emphasis = mask if hits is None else mask * hits / np.sqrt(hits + _SHALLOW)
+        if apodization == 0:
+            found = cls(emphasis.astype(np.float32))
+        else:
+            modes = _tapered(
+                masks.regrid(emphasis, min(nside_of(mask), _FINEST_NSIDE)),
+                emphasis > 0,
+                apodization,
+            )
+            found = cls(to_maps(modes, nside_of(mask))[0] * (emphasis > 0), modes, hits)
+        if not found.weight.max() > 0.01 * emphasis.max():
+            raise InputError("the mask, the hit map and the maps' missing pixels leave no sky.")
+        return found
+
+    def modes(self, maps: Array, lmax: int, iterations: int = 0) -> Array:
+        """Weighted E and B [2, mode] of Q and U [2, pixel], at the weight's nside or above."""
+        nside = nside_of(maps)
+        if self.smooth is None:
+            return to_modes(
+                maps * masks.interpolate(self.weight, nside), lmax, iterations=iterations
+            )
+        pure, purity = self._at(nside), self.purity(lmax)
+        modes = to_modes(maps * pure.weight, lmax, iterations=iterations)
+        if purity.any():
+            modes += per_mode(purity.astype(np.float32)) * pure.counterterms(maps, lmax)
+        return modes
+
+    def scalar_modes(self, values: Array, lmax: int) -> Array:
+        """Of a scalar map [pixel]: its weighted modes, and those from the weight's slope [k, mode].
+
+        Together they span, to first order in that slope, the pure modes of any smoothly filtered
+        version of the map.
+        """
+        nside = nside_of(values)
+        if self.smooth is None:
+            return to_modes((values * masks.interpolate(self.weight, nside))[None], lmax)
+        pure = self._at(nside)
+        slope = to_modes(values * pure.first, lmax, spin=1)[:1]
+        return np.r_[to_modes((values * pure.weight)[None], lmax), slope]
+
+    def purity(self, lmax: int) -> Array:
+        """How far each multipole [ℓ] is purified, from 0 to 1."""
+        inverse = 1 / (np.arange(lmax + 1) + 0.5) ** 2
+        cost = 4 * self._slopes[0] * inverse + self._slopes[1] * inverse**2
+        return (2 - cost / _NOISE_COST).clip(0, 1)
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """The means of |∇w|² and |∇∇w|² times the noise's variance, over that of w²."""
+        nside = min(nside_of(self.weight), _FINEST_NSIDE)
+        pure, variance = self._at(nside), np.ones(1)
+        if self.hits is not None:
+            variance = masks.regrid(
+                np.divide(1, self.hits, out=0 * self.hits, where=self.hits > 0), nside
+            )
+        means = [
+            (each**2 * variance).sum(dtype=float) for each in (pure.weight, pure.first, pure.second)
+        ]
+        return np.array(means[1:]) / means[0]
+
+    def _at(self, nside: int) -> PureWeight:
+        if nside not in self._grids:
+            assert self.smooth is not None
+            pure, kept = (
+                PureWeight.of_weight(self.smooth, nside),
+                masks.regrid(self.weight != 0, nside) > 0,
+            )
+            self._grids[nside] = PureWeight(
+                pure.weight * kept, pure.first * kept, pure.second * kept, pure.cl
+            )
+        return self._grids[nside]
+
+
+def _tapered(emphasis: Array, kept: Array, apodization: float) -> Array:
+    """The modes [1, mode] of `emphasis` [pixel], falling smoothly to 0 where it is not `kept`."""
+    nside = nside_of(emphasis)
+    kept, finest = masks.regrid(kept, nside) == 1, _FINEST * math.sqrt(4 * math.pi / len(emphasis))
+    sigma = max(apodization / _WIDTH_PER_SIGMA, finest)
+    narrow = min(sigma, max(_HOLE_SIGMA, finest))
+    holes = masks.small_holes(kept, _LARGEST_HOLE) & (narrow < sigma)
+
+    def reach(sigma: float) -> int:
+        return min(3 * nside - 1, math.ceil(5 / sigma))
+
+    if holes.any():
+        emphasis = masks.filled(emphasis, holes)
+    modes = smooth_inside(kept | holes, emphasis, sigma, reach(sigma))
+    if holes.any():
+        around = to_maps(smooth_inside(~holes, 1.0, narrow, reach(narrow)), nside)
+        modes = to_modes(to_maps(modes, nside) * around, reach(narrow), iterations=1)
+    return modes.astype(np.float32)
