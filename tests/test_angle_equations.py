@@ -13,6 +13,7 @@ from mpipol.angles.paper import pairs, residual_covariance
 from mpipol.angles.score import Score, Weights
 from mpipol.campaign.simulation import SimulatedSky
 from mpipol.pipeline.measuring import measure
+from mpipol.sky.seds import mixing_derivatives
 from mpipol.sphere.spectra import blocks, derotate
 
 N = 4
@@ -57,7 +58,7 @@ def test_the_score_is_least_squares_on_the_whole_eb_matrix(robust):
     np.testing.assert_allclose(score.scatter(score.spectra), design.T @ weight @ design)
 
 
-@pytest.mark.parametrize("kind", ["matrix", "robust", "denoised"])
+@pytest.mark.parametrize("kind", ["matrix", "robust", "denoised", "ridge"])
 def test_the_closed_form_slope_is_the_scores_derivative(kind):
     setup = campaign(observation={"nside": 32, "level": "harmonic", "noise_scale": 10})
     spectra = measure(SimulatedSky.draw(setup, 0), setup.config).spectra
@@ -69,6 +70,10 @@ def test_the_closed_form_slope_is_the_scores_derivative(kind):
     seds = (
         None if kind == "matrix" else _foreground_seds(bins, setup.config.instrument, sky.indices)
     )
+    ridge = np.diag([0.0, 0, 1, 1, 1]) if kind == "ridge" else 0.0
+    if kind == "ridge":
+        slopes = mixing_derivatives(setup.config.instrument, sky.indices) * [0.01, 0.1, 1]
+        seds = np.concatenate([seds, bins.gain[..., None] * slopes], axis=-1)
     denoise = partial(model.denoise, sky, bins, setup.config.instrument)
 
     def score(angles):
@@ -79,7 +84,7 @@ def test_the_closed_form_slope_is_the_scores_derivative(kind):
                 model.Denoised(modelled(new, old), old.kept, old.projector)
                 for new, old in zip(sources, denoise(ee, bb), strict=True)
             ]
-        return Score(matrix, bins.modes, *(Weights.of(each, seds) for each in sources))
+        return Score(matrix, bins.modes, *(Weights.of(each, seds, ridge) for each in sources))
 
     def modelled(observed, old):
         noise, onto = sky.noise[..., None] * np.eye(22), old.projector

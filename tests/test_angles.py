@@ -129,10 +129,9 @@ def test_a_hit_map(table, tmp_path):
     assert 0.85 < rms(recover(simulations(60, cut, instrument=table), bins=6)[1]) < 1.2
 
 
-def test_errors_are_too_large_and_not_too_small_where_a_mask_leaks_e_above_the_noise(table):
-    """The limit that docs/methods.md states."""
+def test_errors_are_right_where_a_mask_would_leak_e_above_the_noise(table):
     cut = {"level": "maps", "nside": 64, "lmax": 128, "mask": 0.6}
-    assert 0.6 < rms(recover(simulations(60, cut, instrument=table), bins=6)[1]) < 0.9
+    assert 0.85 < rms(recover(simulations(60, cut, instrument=table), bins=6)[1]) < 1.15
 
 
 @given(st.lists(st.floats(-30, 30), min_size=22, max_size=22))

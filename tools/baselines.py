@@ -52,6 +52,19 @@ def ducc_channel(nside, lmax):
     return seconds(lambda: [bare() for _ in range(11)], 2) / 11
 
 
+def ducc_masked_channel(nside, lmax):
+    """The same with the draws of 1/f noise, and the transforms of spin 1 and 0 that purify."""
+    rings, rng = ducc0.healpix.Healpix_Base(nside, "RING").sht_info(), np.random.default_rng(0)
+    maps = rng.standard_normal((2, 12 * nside**2), np.float32)
+
+    def more():
+        rng.standard_normal(2 * (lmax + 1) ** 2, np.float32)
+        ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=1, **rings)
+        ducc0.sht.adjoint_synthesis(map=maps[:, None], lmax=lmax, spin=0, **rings)
+
+    return ducc_channel(nside, lmax) + seconds(lambda: [more() for _ in range(5)], 2) / 5
+
+
 class PixelLikelihood:
     """One cluster's likelihood with the amplitudes solved for in every pixel, at every call."""
 

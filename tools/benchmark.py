@@ -82,6 +82,15 @@ def simulation(_):
     yield Figure("healpy over harmonic", healpy / harmonic, 100)
 
 
+def masked(_):
+    """One simulation of six channels with 1/f noise under a mask, at nside 512 and ℓ ≤ 600."""
+    setup = set_up(ANGLES, "instrument=so_sat", "observation.level=maps", "observation.mask=0.6")
+    bare, ours = 6 * baselines.ducc_masked_channel(512, 600), seconds(partial(simulate, setup), 3)
+    yield Figure("bare ducc0 transforms and noise draws, s", bare)
+    yield Figure("masked with 1/f noise, s", ours)
+    yield Figure("that over bare", ours / bare, high=1.25)
+
+
 def estimators(_):
     """`robust` against `total` at 22 channels, ℓ 3–600 and 50 bins."""
     for sky in ("galaxy", "none"):
@@ -225,6 +234,6 @@ if __name__ == "__main__":
     parser.add_argument("--mask", default="0.6", help="for `bmodes`: a fraction or a file")
     ducc0.misc.resize_thread_pool(1)
     checks = [simulation, estimators, channels, separation, campaign, master, scaling, bmodes]
-    checks.append(start_up)
+    checks += [start_up, masked]
     with threadpool_limits(1):
         sys.exit(run_checks(checks, parser))

@@ -95,5 +95,7 @@ def deconvolved_bins(spectra: Spectra, edges: Array, fewest_frequencies: int = 1
     counted = modes * coverage.noise * [lost[a:b].mean() for a, b in zip(first, last, strict=True)]
     noise = None if coverage.signal == coverage.noise else sliced(spectra.noise()) * units[owner]
     slices = Slices(owner, counted, fine * units[owner], noise)
-    quadrature = None if spectra.quadrature is None else binned(sliced(spectra.quadrature)) * units
+    quadrature = None
+    if spectra.quadrature is not None:  # shifted, a field loses its projected modes a second time
+        quadrature = binned(sliced(spectra.quadrature * np.sqrt(lost)[:, None, None])) * units
     return Bins(np.array(kept), matrix * units + absent, gain, coverage, slices, quadrature)

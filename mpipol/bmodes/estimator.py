@@ -13,7 +13,7 @@ from mpipol.bmodes.patch import Patch
 from mpipol.bmodes.qml import FIRST, LMIN
 from mpipol.errors import InputError
 from mpipol.sky.cmb import Theory
-from mpipol.sphere.harmonics import mode_count, per_mode, sum_over_m, to_maps
+from mpipol.sphere.harmonics import mode_count, per_mode, sum_over_m, to_maps, to_modes
 from mpipol.streams import stream
 
 _LEAK_DRAWS = 24
@@ -108,9 +108,19 @@ class Estimator:
         modes, variance = self.filter.low * per_mode(self.patch.noise_cl**0.5), self.patch.variance
         if variance is None or not len(modes):
             return gram(modes)
-        seen = variance > 0
-        maps = [to_maps(each.astype(np.float32), self.patch.nside)[:, seen] for each in modes]
-        return gram(np.array(maps) * np.sqrt(variance[seen] * 4 * np.pi / len(variance)))
+        seen, excess, nside = variance > 0, self.patch.excess, self.patch.nside
+        if excess is not None:
+            modes = modes / per_mode(np.sqrt(1 + excess))
+        maps = np.array([to_maps(each.astype(np.float32), nside)[:, seen] for each in modes])
+        white = gram(maps * np.sqrt(variance[seen] * 4 * np.pi / len(variance)))
+        if excess is None:
+            return white
+        scale = np.sqrt(variance).astype(np.float32)
+        red = [
+            to_modes(to_maps(each.astype(np.float32), nside) * scale, self.patch.lmax)
+            for each in modes
+        ]
+        return white + gram(np.array(red) * per_mode(np.sqrt(excess)))
 
     def bandpowers(self, debiased: Array) -> Array:
         """EE, BB and EB [3, band] in µK², from the squares [3, ℓ] of the CMB alone."""

@@ -10,6 +10,7 @@ from mpipol.bmodes import checks
 from mpipol.bmodes.bands import Bands, Scatter
 from mpipol.bmodes.estimator import Estimator, Options, squares
 from mpipol.bmodes.fields import Fields
+from mpipol.bmodes.filters import LOW_LMAX
 from mpipol.bmodes.flags import TensorFlag
 from mpipol.bmodes.patch import Patch
 from mpipol.bmodes.qml import FIRST, LMIN
@@ -23,6 +24,7 @@ from mpipol.sphere.harmonics import per_mode
 from mpipol.streams import stream
 
 _LEAST_POWER = 0.5  # of a low mode at negative r, over that at r = 0
+_REDDEST = 3
 _DISAGREEMENT = 3.5  # between r and r_robust, in σ, beyond which the model is rejected
 
 
@@ -184,7 +186,7 @@ def _measure(
     parts, high = [], estimator.high
     if len(high):
         parts.append(_band_forms(estimator, high, high.bb(debiased[1]), scatter(high)))
-    if estimator.low.start < estimator.low.stop:
+    if estimator.low.start < estimator.low.stop and not (parts and _is_redder(noise, estimator)):
         low, axes = _low_forms(estimator, modes[1], noise, residuals)
         parts.append(low)
     fit = fit_r(parts, _lensing(estimator))
@@ -201,6 +203,14 @@ def _measure(
     flags |= TensorFlag.NO_FIT * math.isnan(fit.r)
     found = replace(BModes.failed(estimator), ee=ee, bb=power, eb=eb, covariance=covariance)
     return replace(found, model=fit, flags=flags)
+
+
+def _is_redder(noise: _Noise, estimator: Estimator) -> bool:
+    """Whether the splits show unstated 1/f noise, which spoils the low modes' covariance."""
+    ratio = noise.bb[LMIN:] / estimator.noise(estimator.patch.noise_cl)[1, LMIN:]
+    return noise.differences is not None and ratio[: LOW_LMAX - 1].mean() > _REDDEST * np.median(
+        ratio
+    )
 
 
 def _lensing(estimator: Estimator) -> float | None:
@@ -230,6 +240,8 @@ def _low_forms(
     scale = per_mode(np.sqrt(noise.bb / np.where(typical > 0, typical, 1)))[FIRST:][
         : len(residuals.low)
     ]
+    if noise.differences is not None:  # chance changes with ℓ would spoil what a cut sky cancels
+        scale = np.full_like(scale, np.sqrt(np.mean(scale**2)))
     scalar, lensing, tensor = estimator.low_sky[:, chosen, chosen]
     rest = scalar + (estimator.low_noise * outer(scale) + residuals.low)[chosen, chosen]
     total = rest + estimator.options.lensing * lensing

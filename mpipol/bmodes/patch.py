@@ -21,11 +21,15 @@ class Patch:
     variance: Array | None = None  # [pixel]: of the noise before smoothing; None if it is 1
     taper: Array | None = None  # what the maps were multiplied by, at up to twice the nside
     filter: Array | float = 1.0  # [ℓ]: the part of `beam` that acts before the taper
+    excess: Array | None = None  # [ℓ]: the 1/f part of `noise_cl`, over its white part
 
     @classmethod
     def of(cls, plan: Plan) -> "Patch":
         weights = unmixing(plan.instrument, seds.PRIOR_MEAN)[0]
         weight, noise_cl = plan.weight.astype(np.float32), weights @ plan.noise_spectra @ weights
+        white, excess = plan.transfer**2 @ (weights**2 * plan.instrument.noise_cl), None
+        if not plan.instrument.is_white:
+            excess = (noise_cl / white - 1).clip(0)
         return cls(
             weight,
             plan.beam,
@@ -34,6 +38,7 @@ class Patch:
             plan.variance,
             plan.coarse_taper,
             plan.filter,
+            excess,
         )
 
     @property
@@ -62,11 +67,19 @@ class Patch:
         return maps
 
     def draw_noise(self, count: int, *, rng: np.random.Generator) -> Array:
-        """Modes [count, 2, mode] of white noise with C_ℓ = 1 at the stated depths."""
+        """Modes [count, 2, mode] of noise with C_ℓ = 1 at the stated depths.
+
+        Uneven hits act on its 1/f part as it was observed, before that is flattened.
+        """
         if self.variance is None:
             return rng.standard_normal((count, 2, mode_count(self.lmax)), np.float32)
         sigma = np.sqrt(self.variance * len(self.variance) / (4 * np.pi)).astype(np.float32)
-        return to_modes(rng.standard_normal((count, 2, len(sigma)), np.float32) * sigma, self.lmax)
+        maps = rng.standard_normal((count, 2, len(sigma)), np.float32) * sigma
+        if self.excess is None:
+            return to_modes(maps, self.lmax)
+        red = rng.standard_normal((count, 2, mode_count(self.lmax))) * per_mode(self.excess**0.5)
+        maps += to_maps(red.astype(np.float32), self.nside) * np.sqrt(self.variance)
+        return to_modes(maps, self.lmax) / per_mode(np.sqrt(1 + self.excess).astype(np.float32))
 
     def draw_sky(self, cl: Array, count: int, *, rng: np.random.Generator) -> Array:
         """Modes [count, 2, mode] of a sky of spectra `cl` [2, ℓ], tapered and smoothed."""

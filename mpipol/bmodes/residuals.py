@@ -113,7 +113,7 @@ class Clusters:
         )
         foregrounds = np.tensordot(fields.unmixing[1:], fields.amplitudes.modes, 1)
         posterior = self._posterior(fields, self.maps(self.plan.as_fitted(foregrounds)))
-        covariance = index_covariance(posterior, cleaned.gradient_covariance, self.plan.pixel_count)
+        covariance = index_covariance(posterior, cleaned.gradient_covariance)
         if len(posterior) == 1:
             root = _root(leak.T @ covariance[0] @ leak)
             templates = np.r_[templates, root @ fields.unmixing[1:] @ fields.b]

@@ -36,29 +36,34 @@ def seconds(params: Params, instrument: Instrument, ranks: int = 1) -> float:
 def simulation_seconds(params: Params, instrument: Instrument) -> float:
     """One simulation, on one team."""
     n, observation, separation = len(instrument), params.observation, params.separation
-    channel = 3e-4 + mode_count(params.lmax) * (4.5e-8 + 2.7e-10 * n)
+    maps, hits = len(instrument.parts), _has_hits(params, instrument)
+    channel = 3e-4 + mode_count(params.lmax) * (4.5e-8 * (2 - instrument.is_white) + 2.7e-10 * maps)
     if observation.level == "maps":
         reaches = [params.lmax, params.spectra_lmax]
-        if separation and _is_cut(params):
-            reaches += [2 * separation.nside] * (3 if observation.hits else 1)
+        reaches += [params.spectra_lmax] * 2 * _is_cut(params, instrument)  # to purify
+        reaches += [params.lmax] * (hits and not instrument.is_white)
+        if separation and _is_cut(params, instrument):
+            reaches += [2 * separation.nside] * (3 if hits else 1)
         channel += sum(_transform(observation.nside, reach) for reach in reaches)
         channel += 3e-8 * _pixels(observation.nside)
-    total = n * channel + sum(_fit(params, instrument, each) for each in params.angles.values())
-    return total + (_separation(separation, n, params.team_size) if separation else 0)
+    total = maps * channel + sum(_fit(params, instrument, each) for each in params.angles.values())
+    return total + (_separation(separation, n, params.team_size) * maps / n if separation else 0)
 
 
 def memory_per_rank(params: Params, instrument: Instrument) -> float:
     """Bytes at the peak of rank 0, which makes the foregrounds and the masks too."""
-    n, modes, separation = len(instrument), mode_count(params.lmax), params.separation
+    n, modes, separation = len(instrument.parts), mode_count(params.lmax), params.separation
     pixels = _pixels(params.observation.nside) * (params.observation.level == "maps")
-    held = 2e8 + 1.2e8 * params.sky.uses_pysm + 60 * modes + 12 * pixels * _is_cut(params)
+    held = (
+        2e8 + 1.2e8 * params.sky.uses_pysm + 60 * modes + 32 * pixels * _is_cut(params, instrument)
+    )
     stages = [8 * n * mode_count(params.spectra_lmax) + 16 * pixels]
     if params.sky.foregrounds != "none":
         held += 8 * n * modes
         stages.append(70 * _pixels(nside_for(params.lmax)))
-    if _is_cut(params):
+    if _is_cut(params, instrument):
         stages.append(80 * min(pixels, _pixels(512)) + 8 * pixels)
-    held += 32 * n**2 * params.spectra_lmax
+    held += (48 if pixels else 32) * (1 + 2 * instrument.has_splits) * n**2 * params.spectra_lmax
     for each in params.angles.values():
         matrices = 32 * n**4 if each.estimator in _ALL_PAIRS else 0
         stages.append(matrices + 250 * n**2 * _bins(instrument, each))
@@ -80,7 +85,8 @@ def disk_bytes(params: Params, instrument: Instrument) -> float:
         stokes, cases = 8 * _pixels(separation.nside), len(separation.cases)
         cluster = 92 + 40 * bool(separation.chain_steps) + 24 * separation.alternations
         case = stokes * (3 if separation.foreground_maps else 1) + cluster * _clusters(separation)
-        case += 8 * min(n, SED_COUNT) * (mode_count(2 * separation.nside) + n) + 8 * n**2
+        sets = int(np.bincount(instrument.owner).max())
+        case += 8 * min(n, SED_COUNT) * (sets * mode_count(2 * separation.nside) + n) + 8 * n**2
         fixed += (
             stokes + 9e3 * cases + 8 * n * (2 * separation.nside + len(instrument.quadrature[0]))
         )
@@ -111,7 +117,7 @@ def _set_up_seconds(params: Params, instrument: Instrument) -> float:
     transforms = 12 * (sky.foregrounds != "none") + 20 * sky.statistics.startswith("AG")
     transforms += 4 * n * sky.varying_indices + 2 * n * sky.uses_pysm
     imports = 3.5 + 3 * sky.uses_pysm
-    masks = 1e-6 * _pixels(params.observation.nside) * _is_cut(params)
+    masks = 1e-6 * _pixels(params.observation.nside) * _is_cut(params, instrument)
     return imports + masks + transforms * _transform(nside_for(params.lmax), params.lmax)
 
 
@@ -157,8 +163,13 @@ def _clusters(separation: SeparationParams) -> int:
     return min(len(np.unique(labels[labels >= 0])), _pixels(separation.nside))
 
 
-def _is_cut(params: Params) -> bool:
-    return params.observation.mask not in (None, 1) or params.observation.hits is not None
+def _is_cut(params: Params, instrument: Instrument) -> bool:
+    own = any(part.mask is not None for part in instrument.parts.channels)
+    return own or params.observation.mask not in (None, 1) or _has_hits(params, instrument)
+
+
+def _has_hits(params: Params, instrument: Instrument) -> bool:
+    return any(each.hits is not None for each in (params.observation, *instrument.parts.channels))  # type: ignore[attr-defined]
 
 
 def _pixels(nside: int) -> int:

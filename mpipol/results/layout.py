@@ -6,7 +6,7 @@ A dataset whose first axis is `simulation` has a row for each, which counts once
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Dataset(NamedTuple):

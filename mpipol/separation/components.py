@@ -105,7 +105,7 @@ def separate_maps(
                 gradient_covariance(fields, plan),
                 np.linalg.inv(expansion.curvature),
             )
-            added = diagonal(index_covariance(posterior, scatter, plan.pixel_count) - posterior)
+            added = diagonal(index_covariance(posterior, scatter) - posterior)
             result = replace(result, indices_sigma=np.sqrt(result.indices_sigma**2 + added))
         errors, converged = result.angle_covariance + free.error, is_converged(result.flags)
         cleaned = Cleaned(result.maps[0], indices, errors, fields, converged, scatter)

@@ -66,16 +66,19 @@ def gradient_covariance(fields: Amplitudes, plan: Plan) -> Array:
     return (slopes.T @ noise[:, 3:, 3:] @ slopes * power[:, owner[:, None], owner]).sum(axis=0)
 
 
-def index_covariance(posterior: Array, scatter: Array | None, pixel_count: Array) -> Array:
+def index_covariance(posterior: Array, scatter: Array | None) -> Array:
     """The true covariance [cluster, 3, 3] of peaks whose `posterior` assumes the white noise.
 
-    The clusters share the gradient's `scatter` as they share the information.
+    `scatter` is the gradient's over all the clusters. Several clusters each get their own
+    curvature, scaled by what that makes of the sum: one factor for synchrotron, and one for dust.
     """
     if scatter is None:
         return posterior
-    information = diagonal(np.linalg.inv(posterior) - PRIOR_PRECISION).clip(0)
-    information = (
-        information * seds.PRIOR_SIGMA**2 + 1e-3 * (pixel_count / pixel_count.sum())[:, None]
-    )
-    share = outer(np.sqrt(information / information.sum(axis=0)))
-    return posterior @ (share * scatter + PRIOR_PRECISION) @ posterior
+    if len(posterior) > 1:
+        curvature, owner = np.linalg.inv(posterior) - PRIOR_PRECISION, seds.COMPONENT_OF_INDEX
+        pooled = np.linalg.inv(curvature.sum(axis=0) + PRIOR_PRECISION)
+        true, assumed = (
+            np.bincount(owner, np.diag(pooled @ x))[owner] for x in (scatter, curvature.sum(axis=0))
+        )
+        scatter = curvature * outer(np.sqrt(true.clip(0) / assumed.clip(1e-12)))
+    return posterior @ (scatter + PRIOR_PRECISION) @ posterior
