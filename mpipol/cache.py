@@ -50,5 +50,7 @@ def _code_digest(label: str) -> str:
     )
     if label == "cmb":  # the slowest to make, and it rests on little
         makers = ("sky/cmb",)
+    if label == "forecast":
+        makers = ("**/*",)
     files = (path for each in makers for path in sorted(Path(__file__).parent.glob(f"{each}.py")))
     return " ".join(map(file_digest, files))

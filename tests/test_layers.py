@@ -14,7 +14,7 @@ import mpipol
 PACKAGE = ROOT / "mpipol"
 # A layer imports only from those before it. The small modules at the top of the package are "base".
 LAYERS = ["base", "parallel", "sphere", "instrument", "sky", "angles", "separation", "bmodes"]
-LAYERS += ["files", "results", "pipeline", "campaign", "report", "cli"]
+LAYERS += ["files", "results", "pipeline", "campaign", "forecasting", "report", "cli"]
 HOMES = {
     "mpi4py": ("parallel.mpi",),
     "schwimmbad": ("parallel.mpi",),

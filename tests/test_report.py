@@ -25,10 +25,11 @@ from mpipol.results.merit import Recovery
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
 NAMES = ["<script>f()</script>", r"$\bad{$ & $", "=1+1"]
-CHANNELS = f"""name,telescope,frequency_ghz,fwhm_arcmin,depth_uk_arcmin,angle_sigma_arcmin
-{NAMES[0]},<b>$T$,40,60,10,60
-{NAMES[1]},<b>$T$,140,30,3,0.1
-{NAMES[2]},high,340,20,10,60
+COLUMNS = "name,telescope,frequency_ghz,fwhm_arcmin"
+CHANNELS = f"""{COLUMNS},depth_uk_arcmin,angle_sigma_arcmin,requirement_arcmin
+{NAMES[0]},<b>$T$,40,60,10,60,60
+{NAMES[1]},<b>$T$,140,30,3,0.1,0.1
+{NAMES[2]},high,340,20,10,60,60
 """
 THREE = """
 simulations = 3

@@ -199,6 +199,23 @@ def start_up(_):
     yield Figure("check over the libraries", check / libraries)
 
 
+def forecast(_):
+    """`mpipol forecast` against the `harmonic` campaign of 200 simulations that it predicts."""
+    level = "observation.level=harmonic"
+    set_up(PAPER, level)
+    command = BIN / "mpipol", "forecast", PAPER, "--set", level, "--set"
+    first, again = (
+        measured(*command, f"observation.noise_scale={scale}")[0]
+        for scale in [1 + time.time() % 1 * 1e-6] * 2
+    )
+    campaign = run(PAPER, level, "simulations=200")[0]
+    yield Figure("the campaign, without its B modes, s", campaign)
+    yield Figure("forecast with the CMB and the foregrounds cached, s", first)
+    yield Figure("forecast with its own numbers cached too, s", again)
+    yield Figure("campaign over the first", campaign / first)
+    yield Figure("campaign over the second", campaign / again, 100)
+
+
 def bmodes(args):
     """`mpipol bmodes` against --exact at nside 64, on all the cores; 100 maps, an empty cache."""
     path, cache = Path(SCRATCH.name, "bmodes.h5"), Path(SCRATCH.name, "cache")
@@ -234,6 +251,6 @@ if __name__ == "__main__":
     parser.add_argument("--mask", default="0.6", help="for `bmodes`: a fraction or a file")
     ducc0.misc.resize_thread_pool(1)
     checks = [simulation, estimators, channels, separation, campaign, master, scaling, bmodes]
-    checks += [start_up, masked]
+    checks += [start_up, masked, forecast]
     with threadpool_limits(1):
         sys.exit(run_checks(checks, parser))

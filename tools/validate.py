@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import angle_cells
+import forecast_checks
 import numpy as np
 import tensor_cells
 from targets import Figure, run_checks
@@ -17,6 +18,7 @@ from targets import Figure, run_checks
 import mpipol
 from mpipol.results import merit
 from mpipol.sky.seds import INDEX_NAMES
+from mpipol.units import ARCMIN
 
 PARAMS = Path(__file__).parent.parent / "params"
 BIN = Path(sys.executable).parent
@@ -195,6 +197,65 @@ def ground(args):
         yield from tensor_cells.red_figures(cell, bmodes(results, "--lmin", "30"))
 
 
+def forecasts(args):
+    """`mpipol forecast` against campaigns of 200 simulations."""
+    surveys = {
+        "litebird": [
+            "observation.level=harmonic",
+            "sky.foregrounds=s0d0",
+            f"separation.mask={args.mask}",
+        ],
+        "so_sat": ["observation.nside=64", "separation.nside=64", "angles.robust.bins=8"],
+    }
+    for name, settings in surveys.items():
+        settings, lmin = (
+            [*settings, *QUICK, "simulations=200", "separation.foreground_maps=false"],
+            30 if name == "so_sat" else 2,
+        )
+        found = mpipol.forecast(mpipol.read_params(PARAMS / f"{name}.toml", settings), lmin=lmin)
+        results = campaign(args, f"forecast_{name}", *settings, base=f"{name}.toml")
+        yield from forecast_checks.errors(name, found, bmodes(results, "--lmin", str(lmin)))
+
+
+def shifts(args):
+    """The forecast's shift in r against injected angles, for LiteBIRD separated at nside 32."""
+    settings = ["observation.level=harmonic", "observation.nside=32", "angles.robust.bins=3"]
+    settings += [
+        "separation.nside=32",
+        "separation.cases=unrotated,rotated",
+        "sky.foregrounds=s0d0",
+    ]
+    settings += [
+        "separation.sampler=gaussian",
+        "separation.foreground_maps=false",
+        f"separation.mask={args.mask}",
+    ]
+    found = mpipol.forecast(mpipol.read_params(PARAMS / "tensors.toml", settings), budget=5e-5)
+    args.output.mkdir(parents=True, exist_ok=True)
+
+    def run(name, *more):
+        return bmodes(campaign(args, name, *settings, *more, base="tensors.toml"))
+
+    patterns = {
+        "one": np.eye(22)[15],
+        "many": np.random.default_rng(0).normal(size=22) * found.requirement,
+    }
+    for label, pattern in (patterns | {"common": np.ones(22)}).items():
+        offsets = forecast_checks.scaled(found, pattern, found.budget)
+        shift, error = forecast_checks.shift_of(run, args.output, "litebird", label, offsets)
+        yield Figure(f"{label}: shift over the forecast's", shift / found.budget, 0.9, 1.1)
+        yield Figure(f"{label}: its error", error / found.budget)
+    table = forecast_checks.table_with(
+        args.output / "spent.csv", "litebird", angle_sigma_arcmin=found.requirement / ARCMIN
+    )
+    results = run("spent", f"instrument={table}", "miscalibration.correlation=0", "simulations=400")
+    spent = merit.shift_summary(results, "rotated")
+    yield Figure(
+        "requirements injected: shift over the budget", spent.shift / found.budget, 0.8, 1.2
+    )
+    yield Figure("requirements injected: its error", spent.shift_error / found.budget)
+
+
 def study(args):
     """The separation and the B modes of `make paper`, which must have been run."""
     results = mpipol.load_results(args.study / "separation.h5")
@@ -230,5 +291,5 @@ if __name__ == "__main__":
     parser.add_argument("--hits", type=Path, help="the ground survey's hit map")
     parser.add_argument("--cells", type=cell_range, default=slice(None), help="such as 0:4")
     checks = [cmb, foregrounds, hard, noisy, birefringence, drift, maps, clusters, tensors, study]
-    checks += [instruments, ground]
+    checks += [instruments, ground, forecasts, shifts]
     sys.exit(run_checks(checks, parser))

@@ -36,7 +36,7 @@ DEGENERATE = (
 )
 TOO_HIGH = "χ² is too high: a rotation does not explain all of the EB."
 ADVICE = " The angles may be biased. If temperature leaks into the maps, use --leakage."
-_LARGEST_BETA_SIGMA = 2 * DEGREE  # beyond it, β and the common angle count as degenerate
+LARGEST_BETA_SIGMA = 2 * DEGREE  # beyond it, β and the common angle count as degenerate
 
 
 def estimate_angles(
@@ -86,7 +86,7 @@ def estimate_angles(
             if theory is None:
                 raise InputError("`matrix` fits β against the CMB: pass theory=cmb_theory(lmax).")
             fit = fit_matrix(spectra, edges, sharing, robust=False, theory_cl=theory.cl())
-        if fit is not None and fit.birefringence_sigma < _LARGEST_BETA_SIGMA:
+        if fit is not None and fit.birefringence_sigma < LARGEST_BETA_SIGMA:
             notes.append("β is told from the angles by taking the foregrounds to have no EB.")
         elif estimator in ("matrix", "robust"):
             fit = fit_matrix(spectra, edges, sharing, robust=estimator == "robust")

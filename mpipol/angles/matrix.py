@@ -34,10 +34,12 @@ def fit_matrix(
     *,
     robust: bool,
     theory_cl: Array | None = None,
+    is_mean: bool = False,
 ) -> AngleFit:
     """Angles from the bins `edges`; `sharing` [channel, angle] ties channels together.
 
     With `theory_cl` [2, ℓ], `matrix` fits β too, taking the foregrounds to have no EB on average.
+    Spectra that are a mean over the CMB and the noise (`is_mean`) show none of their scatter.
     """
     instrument, channels = spectra.instrument, len(sharing)
     bins = deconvolved_bins(spectra, edges, FOREGROUND_SEDS + 1 if robust else 1)
@@ -59,7 +61,7 @@ def fit_matrix(
         converged = bool(steady.all())
 
     assumed = _sed_scatter(score, bins, instrument) if robust and sky is None else 0.0
-    covariance = _covariance(score, bins, history[-2][:channels], design, assumed)
+    covariance = _covariance(score, bins, history[-2][:channels], design, assumed, is_mean)
     e, b = score.e, score.b
     if robust and sky is not None:
         fitted = _free_seds(sky, bins, instrument, derotated)
@@ -156,7 +158,7 @@ def _sed_scatter(score: Score, bins: Bins, instrument: Instrument) -> Array:
 
 
 def _covariance(
-    score: Score, bins: Bins, angles: Array, design: Array, assumed: Array | float
+    score: Score, bins: Bins, angles: Array, design: Array, assumed: Array | float, is_mean: bool
 ) -> Array:
     """H⁻¹ (Cov(g) + `assumed`) H⁻ᵀ, for each channel and, if it is fitted, β."""
     slope = _regular(design.T @ score.slope(exact=True) @ design)
@@ -169,7 +171,7 @@ def _covariance(
         # β's error is mostly the foregrounds' chance EB, which no Gaussian formula gives for a sky
         # concentrated in the plane. Take it from the scatter between the bins instead.
         seen, dof = _variance_of_sum(score.by_bin() @ influence[-1], bins)
-        seen = seen if dof >= _DOF_FOR_SCATTER else max(seen, covariance[-1, -1])
+        seen = seen if dof >= _DOF_FOR_SCATTER and not is_mean else max(seen, covariance[-1, -1])
         along = covariance[-1] / covariance[-1, -1]
         covariance += (seen - covariance[-1, -1]) * np.outer(along, along)
     return covariance

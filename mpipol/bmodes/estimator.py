@@ -45,7 +45,8 @@ class Estimator:
     one by one, and the rest in the bands `high`.
     """
 
-    def __init__(self, patch: Patch, theory: Theory, options: Options) -> None:
+    def __init__(self, patch: Patch, theory: Theory, options: Options, draws: int = 0) -> None:
+        """Fewer `draws` than the default make the set-up quicker, and the covariances rougher."""
         lmin, lmax = options.lmin, options.lmax or patch.lmax
         if not LMIN <= lmin <= lmax <= patch.lmax:
             raise InputError(
@@ -67,7 +68,7 @@ class Estimator:
         self.scalar, self.lensing, self.tensor = map(self.of_sky, self._sky)
         self.leak = self._leak(e_only)
 
-        count = 256 if patch.lmax <= 128 else 96
+        count = draws or (256 if patch.lmax <= 128 else 96)
         sky, noise = self._draws(count, noisy=False), self._draws(count, noisy=True)
         self._unevenness = self._measure_unevenness(noise)
         self._mean = self.of_sky(self.fiducial) + self.leak + self.noise(patch.noise_cl)
@@ -81,10 +82,10 @@ class Estimator:
         self.high = bands(within(usual, min(max(lmin, LOW_LMAX + 1), lmax + 1), lmax))
         self.low = slice(lmin**2 - FIRST, min(len(self.filter.low), mode_count(lmax) - FIRST))
         self.unmix, self.windows = self._decoupling()
-        self.covariance = self._covariance(draws := sky + noise)
+        self.covariance = self._covariance(both := sky + noise)
         # From these comes the correlation of the low modes with the bands above them.
-        self.low_draws = draws[:, 1, FIRST:][:, self.low].astype(float)
-        self.high_products = self.high.products(draws[:, 1], draws[:, 1])
+        self.low_draws = both[:, 1, FIRST:][:, self.low].astype(float)
+        self.high_products = self.high.products(both[:, 1], both[:, 1])
 
     def of_sky(self, cl: Array) -> Array:
         """The squares [3, ℓ] of a sky with EE and BB `cl` [2, ℓ]."""

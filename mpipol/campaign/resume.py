@@ -83,7 +83,8 @@ def create_or_extend(path: Path, about: Mapping[str, Any], setup: Setup) -> None
         whole = {*fixed, *example} <= set(old)
         if old.simulations < wanted or old.about["versions"] != about["versions"] or not whole:
             kept, about = old.whole_row(0), noting_versions(about, old.about)
-            with store.building(path, about, fixed | old.fixed(), example | kept, wanted) as writer:
+            fixed |= store.without(old.fixed(), "channels/requirement")
+            with store.building(path, about, fixed, example | kept, wanted) as writer:
                 store.copy_rows(old, writer, old.rows, kept)
 
 

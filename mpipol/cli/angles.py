@@ -12,7 +12,7 @@ from mpipol.angles.angle_fit import AngleFit
 from mpipol.angles.bandpowers import fit_bandpowers, fit_stacked
 from mpipol.angles.estimate import finish
 from mpipol.angles.nulls import NULL_TESTS
-from mpipol.cli.terminal import plain, print_table
+from mpipol.cli.terminal import check_figure, plain, print_table
 from mpipol.errors import InputError
 from mpipol.files.bandpowers import kind_of_input, read_bandpowers, read_stacked_eb
 from mpipol.pipeline.settings import Analysis, SeparationParams
@@ -26,10 +26,7 @@ FLAGGED = 3  # the exit code when no angle was measured
 
 
 def angles(args: Namespace) -> int:
-    if args.figure and args.figure.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"--figure {args.figure}: the name must end in .png, .pdf or .svg.")
-    if args.figure and not args.figure.parent.is_dir():
-        raise InputError(f"--figure {args.figure}: the folder does not exist.")
+    check_figure(args.figure)
     if args.derotate and args.derotate.is_file():
         raise InputError(f"--derotate {args.derotate}: that is a file, and a folder is needed.")
     kind = kind_of_input(args.input)

@@ -65,6 +65,15 @@ def build_parser() -> argparse.ArgumentParser:
     _params(add)
     add("--ranks", type=_positive, metavar="N", help="that will share the work (default: one team)")
 
+    add = command("forecast", "forecast", "predict the errors, and each angle's requirement")
+    _params(add)
+    _budget(add)
+    add("--lmin", type=int, default=2, help="lowest multipole for r")
+    add("--lmax", type=_positive, help="highest multipole for r (default 2 nside)")
+    add("--scan", metavar="KEY=V1,V2,...", help="any key of --set, or lmin, lmax or budget")
+    add("--json", action="store_true", help="print JSON in place of the table")
+    add("--figure", type=Path, metavar="FILE", help="draw the requirements, or the scan")
+
     add = command("run", "main", "run or resume a campaign, alone or under mpiexec or srun")
     _params(add)
     _output(add, "FILE", "the results file")
@@ -127,6 +136,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("report", "results", "write index.html, with figures and tables")
     add("files", type=Path, nargs="+", metavar="FILE", help="results files, finished or not")
     _output(add, "DIR", "the folder for the report")
+    _budget(add)
 
     add = command(
         "export",
@@ -148,6 +158,11 @@ def build_parser() -> argparse.ArgumentParser:
 def _params(add: Any) -> None:
     add("params", type=Path, metavar="PARAMS", help="a parameter file; `mpipol init` prints one")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="such as sky.r=0.01")
+
+
+def _budget(add: Any) -> None:
+    text = "the mean shift in r that errors of the angles may cause"
+    add("--budget", type=float, default=defaults.BUDGET, metavar="DR", help=text)
 
 
 def _output(add: Any, metavar: str, text: str) -> None:

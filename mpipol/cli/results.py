@@ -57,7 +57,7 @@ def _as_json(results: Results) -> dict[str, Any]:
 def report(args: Namespace) -> None:
     from mpipol.report.page import write_report
 
-    print(f"Wrote {write_report(args.files, args.output)}")
+    print(f"Wrote {write_report(args.files, args.output, args.budget)}")
 
 
 def export(args: Namespace) -> None:

@@ -10,6 +10,7 @@ import rich.table
 from rich.console import Console
 from rich.text import Text
 
+from mpipol.errors import InputError
 from mpipol.results.merit import flagged_fits
 from mpipol.results.store import Results
 from mpipol.results.tables import Table, bmode_notes, summary_tables
@@ -42,6 +43,14 @@ def print_summary(path: Path) -> None:
             print_table(table)
         for note in bmode_notes(results):
             print(note)
+
+
+def check_figure(path: Path | None) -> None:
+    """Refuse a figure that could not be written, before any work."""
+    if path and path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--figure {path}: the name must end in .png, .pdf or .svg.")
+    if path and not path.parent.is_dir():
+        raise InputError(f"--figure {path}: the folder does not exist.")
 
 
 def plain(values: Any) -> Any:

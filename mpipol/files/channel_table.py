@@ -74,6 +74,8 @@ def read_channels(table: str | Path) -> Instrument:
         named.setdefault(row.text("name"), []).append(row)
     labels = list(dict.fromkeys(row.text("split") for row in rows))
     channels = [_joined(each, labels, sources) for each in named.values()]
+    if path == BUILT_IN["litebird"]:  # its dispersions are the published requirements
+        channels = [replace(c, requirement_arcmin=c.angle_sigma_arcmin) for c in channels]
     return Instrument(tuple(channels), tuple(dict.fromkeys(sources)))
 
 

@@ -9,7 +9,7 @@ from mpipol.arrays import Array
 from mpipol.report.comparisons import Run, Source
 from mpipol.results import merit, trust
 from mpipol.results.datasets import BETA_IN_SHIFT
-from mpipol.results.tables import bmode_notes, meets_requirement, requirements
+from mpipol.results.tables import bmode_notes, meets_requirement
 
 _MOST_NAMED = 6
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -34,7 +34,7 @@ def findings(run: Run) -> list[Finding]:
 
 
 def _precision(run: Run) -> tuple[str, str, str]:
-    fit, need = run.fit, requirements(run.source.results)
+    fit, (need, origin) = run.fit, run.source.requirements
     if not fit.count.any():
         return "No measurement", "Every fit was flagged.", "bad"
     low, high = np.nanmin(fit.mean_sigma), np.nanmax(fit.mean_sigma)
@@ -46,13 +46,13 @@ def _precision(run: Run) -> tuple[str, str, str]:
         words.append(f"Never measured: {_names(run, lost)}.")
     judged = run["used"] & np.isfinite(need)
     if not judged.any():
-        return f"σ = {span}", " ".join(["The channel table has no requirements.", *words]), "open"
+        return f"σ = {span}", " ".join([*words, origin]), "open"
     missed = judged & ~meets_requirement(fit, need)
     if missed.any():
         words.insert(0, f"Not met: {_names(run, missed)}.")
     headline = f"{(judged & ~missed).sum()} of {judged.sum()} channels meet their requirement"
     state = "bad" if missed.any() else "open" if run.flagged else "good"
-    return headline, " ".join([f"The error bars are {span}.", *words]), state
+    return headline, " ".join([f"The error bars are {span}.", *words, origin]), state
 
 
 def _bias(run: Run) -> list[str]:

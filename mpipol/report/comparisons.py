@@ -8,10 +8,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
+
+from mpipol import defaults
 from mpipol.arrays import Array
+from mpipol.errors import InputError
+from mpipol.forecasting.prediction import forecast_of
 from mpipol.results import merit
 from mpipol.results.store import Results
-from mpipol.results.tables import main_analysis
+from mpipol.results.tables import main_analysis, requirements
+from mpipol.units import ARCMIN
 
 Item = TypeVar("Item")
 _IN_SKY_TITLE = ("sky.foregrounds", "sky.statistics", "observation.noise_scale")
@@ -23,6 +29,28 @@ class Source:
 
     label: str
     results: Results
+    budget: float = defaults.BUDGET
+
+    @cached_property
+    def requirements(self) -> tuple[Array, str]:
+        """Each channel's in arcmin, or NaN; and a sentence on where they come from."""
+        stated = requirements(self.results)
+        if np.isfinite(stated).all():
+            return stated, "The requirements are the channel table's."
+        try:
+            found = forecast_of(self.results, self.budget)
+        except InputError as error:
+            some = "some channels" if np.isfinite(stated).any() else "the channels"
+            return (
+                stated,
+                f"The table has no requirement_arcmin for {some}, and no forecast: {error}",
+            )
+        which = "Where the table has none, the" if np.isfinite(stated).any() else "The"
+        words = (
+            f"{which} requirements are the forecast's for independent errors, at a budget of "
+            f"{self.budget:g} on the mean shift in r."
+        )
+        return np.where(np.isfinite(stated), stated, found.requirement / ARCMIN), words
 
     @cached_property
     def runs(self) -> list["Run"]:

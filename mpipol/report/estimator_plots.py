@@ -12,7 +12,6 @@ from mpipol.report.channel_plots import draw_requirement
 from mpipol.report.comparisons import Run, grouped
 from mpipol.report.style import Plot
 from mpipol.results import merit
-from mpipol.results.tables import requirements
 
 _OURS = ("robust", "matrix")
 
@@ -51,7 +50,7 @@ def estimator_plot(skies: Mapping[str, Sequence[Run]]) -> Plot:
 
 def _by_channel(axes: Axes, runs: Sequence[Run]) -> None:
     source = runs[0].source
-    draw_requirement(axes, requirements(source.results))
+    draw_requirement(axes, source.requirements[0])
     for run in runs:
         axes.plot(merit.rms(run.fit.residual, 0), lw=0.8, **_look(run))
     style.log_scale(axes)

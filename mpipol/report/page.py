@@ -12,6 +12,7 @@ from typing import Any
 import jinja2
 import matplotlib.style
 
+from mpipol import defaults
 from mpipol.errors import InputError
 from mpipol.report import sections, style
 from mpipol.report.answer import findings
@@ -32,15 +33,25 @@ _SIGNATURE = '<meta name="generator" content="mpipol'
 _LINK = re.compile(r'href="(figures/[\w-]+\.(?:png|pdf)|tables/[\w-]+\.csv)"')
 
 
-def write_report(paths: Sequence[str | Path], folder: str | Path) -> Path:
-    """Draw what the results files hold, finished or not, and return the page's path."""
+def write_report(
+    paths: Sequence[str | Path], folder: str | Path, budget: float = defaults.BUDGET
+) -> Path:
+    """Draw what the results files hold, finished or not, and return the page's path.
+
+    Requirements that the channel table lacks are the forecast's, for this `budget` on r.
+    """
+    if not 0 < budget < 1:
+        raise InputError(f"the budget is a shift in r, above 0 and below 1, not {budget}.")
     if not paths:
         raise InputError("a report needs a results file.")
     files = distinct(map(Path, paths), Path.resolve)
     unique = len({file.name for file in files}) == len(files)
     with ExitStack() as stack:
         labels = [file.name if unique else str(file) for file in files]
-        sources = list(map(Source, labels, map(stack.enter_context, map(Results, files))))
+        sources = [
+            Source(label, stack.enter_context(Results(file)), budget)
+            for label, file in zip(labels, files, strict=True)
+        ]
         sources.sort(key=lambda source: source.completeness, reverse=True)
         output = _Output(Path(folder))
         output.clear()
@@ -112,7 +123,12 @@ def _contents(sources: Sequence[Source], output: _Output) -> dict[str, Any]:
     overview = sections.files_table(sources), sections.overview_table(sources)
     if lead.runs:
         run = lead.runs[0]
-        shown = [replace(tables.precision_table(lead.results, run.name), name="precision")]
+        shown = [
+            replace(
+                tables.precision_table(lead.results, run.name, lead.requirements[0]),
+                name="precision",
+            )
+        ]
         shown += tables.bmode_tables(lead.results)
         opening = {"run": run.name, "settings": run.description, "findings": findings(run)}
         opening["tables"] = [output.table(table) for table in shown]
@@ -129,7 +145,10 @@ def _contents(sources: Sequence[Source], output: _Output) -> dict[str, Any]:
 
 def _file(source: Source, sources: Sequence[Source], output: _Output) -> dict[str, Any]:
     results, prefix = source.results, f"{source.results.path.stem}_"
-    precision = {run.name: tables.precision_table(results, run.name) for run in source.runs}
+    precision = {
+        run.name: tables.precision_table(results, run.name, source.requirements[0])
+        for run in source.runs
+    }
     return {
         "label": source.label,
         "sky": sky_title(source, sources),

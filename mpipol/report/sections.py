@@ -16,7 +16,7 @@ from mpipol.report.map_plots import map_plot
 from mpipol.report.style import ESTIMATORS, Plot
 from mpipol.results import merit, trust
 from mpipol.results.merit import Recovery
-from mpipol.results.tables import Table, requirements
+from mpipol.results.tables import Table
 
 _SCANS: dict[tuple[str, ...], tuple[str, Callable[[Run], str]]] = {
     ("lmax",): ("The highest multipole", lambda run: run.ell_range),
@@ -31,9 +31,10 @@ def answer_plots(sources: Sequence[Source]) -> Iterator[Plot]:
     for run in sources[0].runs[:1]:
         if run.fit.count.any():
             source = run.source
-            need = requirements(source.results)
+            need = source.requirements[0]
             figure = channel_plots.precision_figure(run.fit, source.channels, need)
-            caption = "A channel meets its requirement if both σ and the rms error are within it."
+            caption = "A channel meets its requirement if both σ and the rms error are within it. "
+            caption += source.requirements[1]
             yield _from(Plot("precision", "Precision", caption, figure), sources, source)
     for source in sources:
         if source.runs and not source.simulated:

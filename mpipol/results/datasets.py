@@ -56,7 +56,7 @@ def input_files(instrument: Instrument, values: Mapping[str, Any]) -> dict[str, 
 def channel_datasets(instrument: Instrument) -> dict[str, Any]:
     columns = {"name": "name", "telescope": "telescope", "frequency": "frequency_ghz"}
     columns |= {"fwhm": "fwhm_arcmin", "depth": "depth_uk_arcmin"}
-    columns |= {"requirement": "angle_sigma_arcmin"}
+    columns |= {"requirement": "requirement_arcmin", "angle_sigma": "angle_sigma_arcmin"}
     values = {name: instrument.column(field) for name, field in columns.items()}
     if instrument.has_splits:
         values |= {

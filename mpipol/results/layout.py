@@ -29,6 +29,7 @@ DATASETS = {
     "channels/fwhm": Dataset("channel", "arcmin"),
     "channels/depth": Dataset("channel", "uK_CMB arcmin"),
     "channels/requirement": Dataset("channel", "arcmin"),
+    "channels/angle_sigma": Dataset("channel", "arcmin"),
     "channels/band_nodes": Dataset("node", "GHz"),
     "channels/band_weights": Dataset("channel node", "uK_CMB / uK_RJ"),
     "channels/noise_shape": Dataset("channel ell", "1"),

@@ -47,8 +47,13 @@ def main_analysis(results: Results) -> str:
 
 
 def requirements(results: Results) -> Array:
-    """Each channel's, in arcmin; NaN where the channel table gives none."""
-    return np.where((need := results["channels/requirement"]) > 0, need, np.nan)
+    """Each channel's, in arcmin; NaN where the channel table gives none.
+
+    Before format 3 a file held the injected scatter, which is a requirement only for LiteBIRD.
+    """
+    need = results["channels/requirement"]
+    stated = "channels/angle_sigma" in results or results.parameters["instrument"] == "litebird"
+    return np.where(stated & (need > 0), need, np.nan)
 
 
 def meets_requirement(fit: merit.Recovery, need: Array) -> Array:
@@ -56,9 +61,9 @@ def meets_requirement(fit: merit.Recovery, need: Array) -> Array:
     return np.fmax(fit.mean_sigma, merit.rms(fit.residual, 0)) <= need
 
 
-def precision_table(results: Results, analysis: str) -> Table:
-    """Each channel's precision and bias beside its requirement."""
-    fit, need = merit.angle_recovery(results, analysis), requirements(results)
+def precision_table(results: Results, analysis: str, need: Array) -> Table:
+    """Each channel's precision and bias beside its requirement `need`."""
+    fit = merit.angle_recovery(results, analysis)
     columns = {"channel": results["channels/name"], "GHz": results["channels/frequency"]}
     if "truth/angle" in results:
         columns |= {"σ": fit.mean_sigma, "scatter": fit.scatter}
@@ -85,7 +90,8 @@ def angle_table(results: Results, analysis: str) -> Table:
     columns |= {"recovered": fit.estimate[0], "σ": fit.sigma[0]}
     if "truth/angle" in results:
         columns |= {"bias": fit.bias, "scatter": fit.scatter, "pull rms": merit.rms(fit.pulls, 0)}
-        columns["requirement"] = requirements(results)
+        if np.isfinite(need := requirements(results)).any():
+            columns["requirement"] = need
     if "joint" in results.cases and "truth/angle" not in results:
         joint = merit.joint_recovery(results)
         columns |= {"joint": joint.estimate[0], "joint σ": joint.sigma[0]}

@@ -1,0 +1,130 @@
+"""What r and r_robust would be for data that equal their mean, and how angles would move r."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpipol.arrays import Array, outer
+from mpipol.bmodes.estimator import Estimator, Options, gram
+from mpipol.bmodes.fields import Fields, turn
+from mpipol.bmodes.forms import MapNoise, cmb_forms, fit_model, fit_robust, model_forms
+from mpipol.bmodes.patch import Patch
+from mpipol.bmodes.qml import FIRST
+from mpipol.bmodes.residuals import Clusters
+from mpipol.bmodes.robust import robust_forms
+from mpipol.bmodes.tensor import Forms
+from mpipol.instrument.splits import fewest_differences
+from mpipol.separation.amplitudes import Amplitudes, projection, unmixing
+from mpipol.separation.free_angles import FreeAngles
+from mpipol.separation.geometry import Plan
+from mpipol.separation.joint_fit import fit_directly
+from mpipol.separation.likelihood import Likelihood, raw_moments
+from mpipol.separation.real_noise import gradient_covariance
+from mpipol.separation.solution import Cleaned
+from mpipol.sky.cmb import Theory
+from mpipol.sphere.harmonics import per_mode
+from mpipol.streams import stream
+
+_DRAWS = 48  # for the covariance of the bands
+_NODES = 2000  # over which the weights are averaged
+
+
+@dataclass(frozen=True, eq=False)
+class Expected:
+    r_sigma: float
+    r_robust_sigma: float
+    shift: Array  # M [N, N]: angles α in radians that stay in the maps move r by αᵀ M α
+
+
+def expected_tensors(
+    foregrounds: Array, plan: Plan, theory: Theory, options: Options, angle_covariance: Array
+) -> Expected:
+    """`foregrounds` [N, 2, mode] are as the channels see them, to the separation's band limit."""
+    instrument, estimator = plan.instrument, Estimator(Patch.of(plan), theory, options, _DRAWS)
+    z = raw_moments(plan.downgrade(plan.as_fitted(foregrounds)), plan).sum(axis=0)[None]
+    fixed = FreeAngles.fixed(np.zeros(len(instrument)))
+    pooled = fit_directly(Likelihood(instrument, plan.white_sigma), z, fixed)[0][0]
+    smoothed, matrix = (
+        foregrounds * per_mode(plan.transfer.T)[:, None],
+        projection(instrument, pooled),
+    )
+    amplitudes = Amplitudes(pooled, matrix, np.tensordot(matrix, smoothed, 1).astype(np.float32))
+    fields = _with_cmb_and_noise(Fields.of(amplitudes, plan, estimator), plan, estimator)
+
+    robust = robust_forms(fields, estimator, estimator.fitted, instrument, angle_covariance)
+    robust = replace(robust, cmb=cmb_forms(estimator, estimator.fitted, options.r, options.lensing))
+
+    scatter = None if instrument.is_white else gradient_covariance(amplitudes, plan)
+    indices = np.tile(pooled, (len(plan.labels), 1))
+    cleaned = Cleaned(np.zeros(0), indices, 0 * angle_covariance, amplitudes, True, scatter)
+    residuals = Clusters(plan, estimator).residuals(cleaned, fields, rng=stream(0, 0, "residuals"))
+    noise = replace(MapNoise.stated(residuals.noise_cl, estimator), doubt=fields.doubt)
+    parts, axes = model_forms(0 * fields.b[0], 0 * noise.bb, noise, residuals, estimator)
+    parts = [replace(p, observed=options.r * p.tensor + options.lensing * p.lensing) for p in parts]
+    sigma = fit_model(parts, axes, estimator).sigma
+
+    weights = _mean_response(parts, axes is not None, options, sigma)
+    shift = _turned_power(smoothed, estimator, weights, axes) * outer(
+        2 * unmixing(instrument, pooled)[0]
+    )
+    return Expected(sigma, fit_robust(robust, estimator).sigma, shift)
+
+
+def _with_cmb_and_noise(fields: Fields, plan: Plan, estimator: Estimator) -> Fields:
+    """The foregrounds' fields, with the mean squares of the rest added."""
+    cmb, count = outer(fields.seds[:, 0]), fewest_differences(plan.instrument)
+    bb, ee = (
+        estimator.of_sky(cl)[1, :, None, None] * cmb
+        for cl in (estimator.fiducial, estimator.fiducial[::-1])
+    )
+    return replace(
+        fields,
+        bb=fields.bb + bb + fields.noise,
+        ee=fields.ee + ee + fields.noise,
+        turned_bb=fields.unmixing @ (fields.ee + ee) @ fields.unmixing.T,
+        doubt=1 / count if count else 0.0,
+    )
+
+
+def _mean_response(
+    parts: list[Forms], has_low: bool, options: Options, sigma: float
+) -> list[Array]:
+    """∂r / ∂form [form] for each part, in the mean over the forms' scatter.
+
+    The likelihood weights the forms by their variance at the fitted r, so that scatter matters.
+    """
+    grid, rng = options.r + sigma * np.linspace(-5, 12, 171), stream(0, 0, "response")
+    weights = [np.array([part.weights(r, options.lensing) for r in grid]) for part in parts]
+    scores = np.zeros((_NODES, len(grid)))
+    for part, weight in zip(parts, weights, strict=True):
+        covariance = part.covariance(np.array([options.r]), options.lensing)[0]
+        unit = rng.standard_normal((_NODES, len(covariance)))
+        if has_low and part is parts[-1]:  # each is the square of one Gaussian
+            scatter = (unit**2 - 1) * np.sqrt(covariance / 2)
+        else:
+            scatter = unit @ np.linalg.cholesky(covariance).T
+        scores += scatter @ weight.T - (grid - options.r) * (weight @ part.tensor)
+    peak = np.cumsum(scores, axis=1).argmax(axis=1).clip(1, len(grid) - 3)
+    slope = np.take_along_axis(-np.diff(scores) / np.diff(grid), peak[:, None], 1)[:, 0]
+    means = [
+        np.tensordot(1 / slope.clip(0.1 * np.median(slope)), weight[peak], 1) for weight in weights
+    ]
+    unit_tensor = sum(mean @ part.tensor for mean, part in zip(means, parts, strict=True))
+    return [mean / unit_tensor for mean in means]
+
+
+def _turned_power(
+    smoothed: Array, estimator: Estimator, weights: list[Array], axes: Array | None
+) -> Array:
+    """The r [N, N] that each pair of channels' E modes would give, were they B modes."""
+    turned = estimator.filter.of_modes(turn(smoothed), 1).astype(float)
+    cmb, total = estimator.fiducial[::-1], np.zeros((len(smoothed),) * 2)
+    if len(high := estimator.high):
+        total += np.tensordot(weights[0], high.products(turned, turned), 1)
+        total += weights[0] @ high.bb(estimator.of_sky(cmb)[1])
+    if axes is not None:
+        low, patch = turned[:, FIRST:][:, estimator.low] @ axes, estimator.patch
+        seen = per_mode(np.sqrt(cmb[:, : patch.lmax + 1]) * patch.beam)
+        sky = gram(estimator.filter.low[estimator.low] * seen)
+        total += low * weights[-1] @ low.T + weights[-1] @ ((sky @ axes) * axes).sum(axis=0)
+    return total

@@ -1,0 +1,170 @@
+"""The forms that r and r_robust are fitted to, with their means and their covariances."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpipol.arrays import Array, outer
+from mpipol.bmodes.bands import Bands, Scatter
+from mpipol.bmodes.estimator import Estimator, squares
+from mpipol.bmodes.fields import Fields
+from mpipol.bmodes.filters import LOW_LMAX
+from mpipol.bmodes.qml import FIRST, LMIN
+from mpipol.bmodes.residuals import Residuals
+from mpipol.bmodes.robust import RobustForms, variance_ratio
+from mpipol.bmodes.tensor import Forms, TensorFit, fit_r
+from mpipol.sphere.harmonics import per_mode
+
+_LEAST_POWER = 0.5  # of a low mode at negative r, over that at r = 0
+_REDDEST = 3
+
+
+@dataclass(frozen=True, eq=False)
+class MapNoise:
+    """The noise of a cleaned map."""
+
+    bias: Array  # [3, ℓ]: what is taken off its squares
+    bb: Array  # [ℓ]: the smooth mean of its BB squares
+    differences: Array | None = None  # [difference, mode]: the splits' B pseudo-modes
+    doubt: float = 0.0  # as in `Fields`
+
+    @classmethod
+    def stated(cls, noise_cl: Array, estimator: Estimator) -> "MapNoise":
+        return cls(bias := estimator.noise(noise_cl), bias[1])
+
+    @classmethod
+    def of(cls, fields: Fields, noise_cl: Array, estimator: Estimator) -> "MapNoise":
+        if fields.differences is None or fields.amplitudes.differences is None:
+            return cls.stated(noise_cl, estimator)
+        weights = fields.unmixing[0]
+        e = estimator.filter.of_modes(
+            np.tensordot(weights, fields.amplitudes.differences, (0, 1)), 0
+        )
+        bias = squares(np.stack([e, b := weights @ fields.differences], axis=1)).sum(axis=0)
+        return cls(bias, weights @ fields.noise @ weights, b, fields.doubt)
+
+
+def fit_robust(found: RobustForms, estimator: Estimator) -> TensorFit:
+    """r_robust, from the forms of the `fitted` bands."""
+    forms = _band_forms(estimator, estimator.fitted, found.cmb, found.expected)
+    fit = fit_r([forms], _lensing(estimator))
+    if not np.isfinite(fit.r):
+        return fit
+    cmb = cmb_forms(estimator, estimator.fitted, max(fit.r, 0), max(fit.lensing, 0))
+    return fit_r(
+        [forms], _lensing(estimator), variance_ratio(found, estimator.fitted, cmb, forms.tensor)
+    )
+
+
+def model_forms(
+    b: Array, debiased: Array, noise: MapNoise, residuals: Residuals, estimator: Estimator
+) -> tuple[list[Forms], Array | None]:
+    """Of a cleaned map's B pseudo-modes `b` and their `debiased` squares [ℓ].
+
+    The bands come first and the low modes last. With them come the low modes' axes, if any.
+    """
+    parts, high, axes = [], estimator.high, None
+    if len(high):
+        scatter = scatter_of(high, noise, residuals, estimator)
+        parts.append(_band_forms(estimator, high, high.bb(debiased), scatter))
+    if estimator.low.start < estimator.low.stop and not (parts and _is_redder(noise, estimator)):
+        low, axes = _low_forms(estimator, b, noise, residuals)
+        parts.append(low)
+    return parts, axes
+
+
+def fit_model(parts: list[Forms], axes: Array | None, estimator: Estimator) -> TensorFit:
+    """r, from those."""
+    fit = fit_r(parts, _lensing(estimator))
+    if len(parts) == 1 or axes is None or not np.isfinite(fit.r):
+        return fit
+    return fit_r(parts, _lensing(estimator), _overlap(estimator, parts, axes, fit))
+
+
+def scatter_of(
+    bands: Bands, noise: MapNoise, residuals: Residuals, estimator: Estimator
+) -> Scatter:
+    aliased = residuals.aliased + np.zeros_like(noise.bias)
+    extra = residuals.covariance(bands) + outer(bands.bb(estimator.leak[1]))
+    extra += np.diag(2 * bands.bb(aliased[1]) ** 2)
+    return Scatter.of_one_map(bands.bb(noise.bb), bands.bb(residuals.mean[1]), extra, noise.doubt)
+
+
+def _is_redder(noise: MapNoise, estimator: Estimator) -> bool:
+    """Whether the splits show unstated 1/f noise, which spoils the low modes' covariance."""
+    ratio = noise.bb[LMIN:] / estimator.noise(estimator.patch.noise_cl)[1, LMIN:]
+    return noise.differences is not None and ratio[: LOW_LMAX - 1].mean() > _REDDEST * np.median(
+        ratio
+    )
+
+
+def _lensing(estimator: Estimator) -> float | None:
+    return None if estimator.options.free_lensing else estimator.options.lensing
+
+
+def cmb_forms(estimator: Estimator, bands: Bands, r: Array | float, lensing: float) -> Array:
+    """The CMB's part [..., band] of the BB forms, for r [...]."""
+    known = estimator.scalar[1] + estimator.leak[1] + lensing * estimator.lensing[1]
+    return bands.bb(known) + np.multiply.outer(r, bands.bb(estimator.tensor[1]))
+
+
+def _band_forms(estimator: Estimator, bands: Bands, cmb: Array, scatter: Scatter) -> Forms:
+    return Forms(
+        cmb - cmb_forms(estimator, bands, 0.0, 0.0),
+        bands.bb(estimator.tensor[1]),
+        bands.bb(estimator.lensing[1]),
+        lambda r, lensing: bands.covariance(
+            cmb_forms(estimator, bands, r.clip(0), lensing), scatter
+        ),
+    )
+
+
+def _low_forms(
+    estimator: Estimator, b: Array, noise: MapNoise, residuals: Residuals
+) -> tuple[Forms, Array]:
+    """The squares of the low modes' combinations that are independent at every r; and those."""
+    chosen, typical = estimator.low, estimator.noise(estimator.patch.noise_cl)[1]
+    scale = per_mode(np.sqrt(noise.bb / np.where(typical > 0, typical, 1)))[FIRST:][
+        : len(residuals.low)
+    ]
+    if noise.differences is not None:  # chance changes with ℓ would spoil what a cut sky cancels
+        scale = np.full_like(scale, np.sqrt(np.mean(scale**2)))
+    scalar, lensing, tensor = estimator.low_sky[:, chosen, chosen]
+    rest = scalar + (estimator.low_noise * outer(scale) + residuals.low)[chosen, chosen]
+    total = rest + estimator.options.lensing * lensing
+    size = np.sqrt(np.diag(total))
+    values, vectors = np.linalg.eigh(total / outer(size))
+    measured = values > 1e-5 * values.max()  # a cut sky has fewer modes
+    whiten = vectors[:, measured] / np.sqrt(values[measured]) / size[:, None]
+    tensor, axes = np.linalg.eigh(whiten.T @ tensor @ whiten)
+    whiten = whiten @ axes
+    own = (estimator.low_noise * outer(scale))[chosen, chosen]
+    rest, lensing, own = (((each @ whiten) * whiten).sum(axis=0) for each in (rest, lensing, own))
+
+    def variance(r: Array, amplitude: float) -> Array:
+        base = rest + amplitude * lensing
+        return (
+            2 * np.maximum(base + r[:, None] * tensor, _LEAST_POWER * base) ** 2
+            + 2 * noise.doubt * own**2
+        )
+
+    # That covariance sets the weights. The residuals' own mean comes from the draws.
+    drawn, fixed = (
+        each[:, FIRST:][:, chosen] @ whiten for each in (residuals.draws[:, 1], residuals.templates)
+    )
+    mean = (drawn**2).sum(axis=0) / max(1, len(drawn)) + (fixed**2).sum(axis=0)
+    mean += rest - ((residuals.low[chosen, chosen] @ whiten) * whiten).sum(axis=0)
+    if noise.differences is not None:
+        mean += ((noise.differences[:, FIRST:][:, chosen] @ whiten) ** 2).sum(axis=0) - own
+    return Forms((b[FIRST:][chosen] @ whiten) ** 2 - mean, tensor, lensing, variance), whiten
+
+
+def _overlap(estimator: Estimator, parts: list[Forms], axes: Array, fit: TensorFit) -> float:
+    """The variance of r over that of independent parts: on a small patch they share modes."""
+    high, low = (part.weights(max(fit.r, 0), max(fit.lensing, 0)) for part in parts)
+    draws = estimator.low_draws @ axes
+    scores = np.array([np.tensordot(high, estimator.high_products, 1), draws * low @ draws.T])
+    covariance = Bands.covariance_of(scores)
+    correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
+    information = np.array([high @ parts[0].tensor, low @ parts[1].tensor])
+    return float(1 + 2 * correlation * np.sqrt(information.prod()) / information.sum())

@@ -1,0 +1,146 @@
+"""`mpipol forecast`: errors and requirements from a parameter file, or a scan of one parameter."""
+
+import json
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from mpipol.campaign.params_file import read_params
+from mpipol.cli.terminal import check_figure, plain, print_table
+from mpipol.errors import InputError
+from mpipol.forecasting import prediction
+from mpipol.forecasting.prediction import Forecast, typical
+from mpipol.results.tables import Table
+from mpipol.units import ARCMIN
+
+_OPTIONS = {"lmin": int, "lmax": int, "budget": float}  # these may be scanned too
+_MOST_POINTS = 50
+
+
+def forecast(args: Namespace) -> None:
+    check_figure(args.figure)
+    key, _, text = (part.strip() for part in (args.scan or "").partition("="))
+    values = [each.strip() for each in text.split(",") if each.strip()]
+    if args.scan and not (key and 2 <= len(values) <= _MOST_POINTS):
+        raise InputError(
+            f"--scan {args.scan}: give a key and 2 to {_MOST_POINTS} values, such as "
+            "observation.noise_scale=0.5,1,2."
+        )
+    requests = [_request(args, key, value) for value in values] or [_request(args, "", "")]
+    found = [prediction.forecast(params, **options) for params, options in requests]
+    if args.json:
+        each = [_as_json(one) for one in found]
+        print(
+            json.dumps(
+                {"scan": key, "values": values, "forecasts": each} if key else each[0], indent=1
+            )
+        )
+    elif key:
+        print_table(_scan_table(key, values, found))
+        print("", *dict.fromkeys(note for one in found for note in one.notes), sep="\n")
+    else:
+        _print(found[0])
+    if args.figure:
+        from mpipol.report import forecast_plots  # slow to import
+
+        if key:
+            forecast_plots.draw_scan(args.figure, key, values, found)
+        else:
+            forecast_plots.draw_forecast(args.figure, found[0])
+
+
+def _request(args: Namespace, key: str, value: str) -> tuple[Any, dict[str, Any]]:
+    options, settings = {name: getattr(args, name) for name in _OPTIONS}, list(args.set)
+    if key in _OPTIONS:
+        try:
+            options[key] = _OPTIONS[key](value)
+        except ValueError:
+            raise InputError(f"--scan {args.scan}: '{value}' is no value for {key}.") from None
+    elif key:
+        settings.append(f"{key}={value}")
+    return read_params(args.params, settings), options
+
+
+def _verdicts(found: Forecast) -> list[str]:
+    return [
+        "self-calibration is enough"
+        if np.isnan(need)
+        else f"needs a ground calibration to {need:.2g}′"
+        for need in found.ground_calibration / ARCMIN
+    ]
+
+
+def _print(found: Forecast) -> None:
+    angles = np.array([found.sigma, found.requirement, found.correlated_requirement]) / ARCMIN
+    rows = list(zip(found.channels, *angles.tolist(), _verdicts(found), strict=True))
+    header = [
+        "channel",
+        "self-calibration σ",
+        "required if independent",
+        "required if correlated",
+        "verdict",
+    ]
+    title = f"Angles in arcmin, for a budget of {found.budget:g} on the mean shift in r"
+    print_table(Table("forecast", title, header, rows))
+    mean, rms = found.shift_left
+    lines = [
+        f"σ(r_robust) = {found.r_robust_sigma:.2e} with the foregrounds free, and "
+        f"σ(r) = {found.r_sigma:.2e} assuming their model."
+    ]
+    if not np.isnan(mean):
+        lines.append(
+            f"Self-calibration leaves a mean shift in r of {mean:.2e}, which is "
+            f"{mean / found.budget:.2g} times the budget. Its rms is {rms:.2e}."
+        )
+    if not np.isnan(found.birefringence_sigma):
+        lines.append(f"σ(β) = {found.birefringence_sigma / ARCMIN:.2f}′.")
+    print("", *lines, *found.notes, sep="\n")
+
+
+def _scan_table(key: str, values: list[str], found: list[Forecast]) -> Table:
+    header = [
+        key,
+        "self-calibration σ",
+        "requirement",
+        "σ(r_robust)",
+        "σ(r)",
+        "mean shift left",
+        "ground calibrations",
+    ]
+    rows = [
+        (
+            value,
+            typical(f.sigma),
+            typical(f.requirement),
+            f.r_robust_sigma,
+            f.r_sigma,
+            f.shift_left[0],
+            int(np.isfinite(f.ground_calibration).sum()),
+        )
+        for value, f in zip(values, found, strict=True)
+    ]
+    return Table("scan", "Angles are the channels' geometric mean, in arcmin", header, rows)
+
+
+def _as_json(found: Forecast) -> dict[str, Any]:
+    angles: dict[str, Any] = {
+        "sigma": found.sigma,
+        "requirement": found.requirement,
+        "requirement_correlated": found.correlated_requirement,
+        "ground_calibration": found.ground_calibration,
+        "birefringence_sigma": found.birefringence_sigma,
+    }
+    return {
+        "channels": found.channels,
+        **{f"{name}_arcmin": plain(np.divide(value, ARCMIN)) for name, value in angles.items()},
+        "covariance_arcmin2": plain(found.covariance / ARCMIN**2),
+        "verdict": _verdicts(found),
+        "r_sigma": plain(found.r_sigma),
+        "r_robust_sigma": plain(found.r_robust_sigma),
+        "shift_per_arcmin2": plain(found.shift * ARCMIN**2),
+        "shift_mean": plain(found.shift_left[0]),
+        "shift_rms": plain(found.shift_left[1]),
+        "budget": found.budget,
+        "notes": found.notes,
+    }

@@ -1,0 +1,1 @@
+"""What a campaign would find, from mean spectra in place of simulations; and requirements."""

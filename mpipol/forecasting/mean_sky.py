@@ -1,0 +1,85 @@
+"""The errors of angles that are fitted to spectra which equal their mean."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mpipol.angles.angle_fit import AngleFit
+from mpipol.angles.estimate import LARGEST_BETA_SIGMA, estimate_angles
+from mpipol.angles.matrix import fit_matrix
+from mpipol.arrays import outer
+from mpipol.campaign.setup import Setup
+from mpipol.instrument.cross_spectra import Spectra, cross_spectra
+from mpipol.instrument.observing import convolve
+from mpipol.instrument.splits import averaging
+from mpipol.pipeline.config import resolve_analysis
+from mpipol.pipeline.settings import Analysis
+from mpipol.sphere.harmonics import mode_count, to_maps
+
+
+def mean_spectra(setup: Setup, leakage: bool) -> Spectra:
+    """The campaign's own foregrounds, plus the mean spectra of the CMB and of the stated noise.
+
+    Removing `leakage` takes with it the part of the CMB's E that correlates with T.
+    """
+    config, params = setup.config, setup.params
+    instrument, footprint, lmax = config.instrument, config.footprint, config.lmax
+    weighting, modes = (
+        footprint.weighting,
+        np.zeros((2, len(instrument), mode_count(lmax)), np.float32),
+    )
+    for i, sky in enumerate(setup.foregrounds):
+        seen = convolve(sky, config.beams[:, i])
+        if weighting:
+            seen = weighting.modes(to_maps(seen, params.observation.nside), lmax)
+        modes[:, i] = seen[:, : mode_count(lmax)]
+    coverage, levels = footprint.coverage, footprint.levels
+    if footprint.own_hits:
+        coverage = replace(
+            coverage, unevenness=averaging(instrument) @ np.asarray(coverage.unevenness)
+        )
+        levels = averaging(instrument) @ np.asarray(levels)
+    spectra = replace(cross_spectra(modes, instrument, config.beams, coverage), levels=levels)
+
+    assert config.theory and config.theory.temperature is not None
+    cmb = config.theory.cl(params.sky.r)[:, : lmax + 1]
+    if leakage:
+        tt, te = config.theory.temperature[:, 2 : lmax + 1]
+        cmb[0, 2:] -= te**2 / tt
+    sky = np.einsum("sl,st,lij->lsitj", cmb, np.eye(2), outer(spectra.beams)).reshape(
+        spectra.cl.shape
+    )
+    return replace(spectra, cl=spectra.cl + sky + spectra.noise())
+
+
+def expected_fit(spectra: Spectra, analysis: Analysis, setup: Setup) -> AngleFit:
+    """That analysis of them, with no EB to fit. Its angles are α + β, or 0 under a prior."""
+    count, cl = len(spectra.instrument), spectra.cl.copy()
+    cl[:, :count, count:] = cl[:, count:, :count] = 0
+    options = analysis.model_dump(exclude={"prior", "leakage", "free_splits"})
+    options["birefringence"] &= analysis.prior
+    prior = setup.config.prior
+    prior = replace(prior, mean=0 * prior.mean) if prior and analysis.prior else None
+    return estimate_angles(
+        replace(spectra, cl=cl), **options, prior=prior, theory=setup.config.theory
+    )
+
+
+def beta_from_foregrounds(spectra: Spectra, analysis: Analysis, setup: Setup) -> float:
+    """σ(β) of `matrix`, which takes the foregrounds to have no EB; NaN if they cannot tell it."""
+    if setup.params.sky.foregrounds == "none" or not setup.config.theory:
+        return np.nan
+    matrix = analysis.model_copy(
+        update={
+            "estimator": "matrix",
+            "iterations": None,
+            "binning": "uniform",
+            "free_splits": False,
+        }
+    )
+    edges = resolve_analysis(matrix, spectra.instrument, spectra.coverage.noise)[1]
+    sharing, theory = spectra.instrument.sharing(analysis.common), setup.config.theory.cl()
+    sigma = fit_matrix(
+        spectra, edges, sharing, robust=False, theory_cl=theory, is_mean=True
+    ).birefringence_sigma
+    return sigma if sigma < LARGEST_BETA_SIGMA else np.nan

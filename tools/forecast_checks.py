@@ -1,0 +1,55 @@
+"""A forecast against the campaigns that it predicts. `run(name, *settings)` gives one's results."""
+
+import csv
+
+import numpy as np
+from targets import Figure
+
+from mpipol.files.channel_table import BUILT_IN
+from mpipol.results import merit
+from mpipol.units import ARCMIN
+
+
+def errors(label, found, results):
+    """The forecast's errors over the campaign's rms errors, which must have B modes."""
+    fit = merit.angle_recovery(results, "robust")
+    ratios = found.sigma / ARCMIN / merit.rms(fit.residual, 0)
+    yield Figure(
+        f"{label}: angles, forecast over rms error", np.exp(np.log(ratios).mean()), 0.85, 1.15
+    )
+    ratios = found.sigma / ARCMIN / fit.mean_sigma
+    yield Figure(
+        f"{label}: angles, furthest from the error bar", np.abs(ratios - 1).max(), high=0.15
+    )
+    for key, sigma in (("r", found.r_sigma), ("r_robust", found.r_robust_sigma)):
+        summary = merit.tensor_summary(results, "derotated", key)
+        yield Figure(f"{label}: σ({key})", sigma)
+        yield Figure(f"{label}: over the mean error bar", sigma / summary.sigma, 0.85, 1.15)
+        yield Figure(f"{label}: over the scatter", sigma / summary.scatter, 0.85, 1.15)
+
+
+def table_with(path, survey, **columns):
+    """A built-in table, with a value for each channel in `columns`."""
+    rows = list(csv.DictReader(x for x in BUILT_IN[survey].read_text().splitlines() if x[0] != "#"))
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, {**rows[0], **columns})
+        writer.writeheader()
+        writer.writerows(row | {k: v[i] for k, v in columns.items()} for i, row in enumerate(rows))
+    return path
+
+
+def shift_of(run, folder, survey, label, offsets):
+    """The mean shift and its error. Both signs are run, so that what is linear in them cancels."""
+    shifts = []
+    for sign in (1, -1):
+        name = f"{label}{sign:+}"
+        table = table_with(folder / f"{name}.csv", survey, angle_arcmin=sign * offsets / ARCMIN)
+        results = run(name, f"instrument={table}", "miscalibration.scale=0")
+        shifts.append(results["bmodes/rotated/r_shift"])
+    mean = np.mean(shifts, axis=0)
+    return mean.mean(), mean.std(ddof=1) / np.sqrt(len(mean))
+
+
+def scaled(found, pattern, shift):
+    """Offsets along `pattern` [channel], for which the forecast gives `shift`."""
+    return pattern * np.sqrt(shift / (pattern @ found.shift @ pattern))
