@@ -2,12 +2,14 @@ from .angles.angle_fit import AngleFit as AngleFit
 from .angles.bandpowers import fit_bandpowers as fit_bandpowers
 from .angles.estimate import estimate_angles as estimate_angles
 from .angles.prior import AnglePrior as AnglePrior
+from .angles.prior import birefringence_from_angles as birefringence_from_angles
 from .bmodes.measurement import BModes as BModes
 from .bmodes.measurement import estimate_bmodes as estimate_bmodes
 from .campaign.merge import merge_results as merge_results
 from .campaign.params_file import read_params as read_params
 from .campaign.simulation import simulate as simulate
 from .errors import InputError as InputError
+from .files.angle_tables import read_prior as read_prior
 from .files.bandpowers import read_bandpowers as read_bandpowers
 from .files.channel_table import read_channels as read_channels
 from .files.maps import read_maps as read_maps

@@ -21,7 +21,7 @@ class Cell(NamedTuple):
     survey: str  # a built-in table
     sky: str  # a PySM preset, or "galaxy"
     masked: bool
-    effect: str  # one of EFFECTS, "all" or "plain"
+    effect: str  # EFFECTS joined by +, "all" or "plain"
     nside: int = 64
 
     @property
@@ -29,7 +29,7 @@ class Cell(NamedTuple):
         return f"{self.survey}_{self.sky}_{'masked' if self.masked else 'full'}_{self.effect}"
 
     def has(self, effect):
-        return self.effect in (effect, "all")
+        return self.effect == "all" or effect in self.effect.split("+")
 
     def settings(self, folder, mask, hits=None):
         """Masked, LiteBIRD has `mask`, and the ground survey any `hits`."""
@@ -109,9 +109,9 @@ def _saved(path, values):
 def cells():
     """With no effect and with all, every survey, sky and mask; with one, every pair of those."""
     found = []
-    for number, effect in enumerate(("plain", "all", *EFFECTS)):
+    for number, effect in enumerate(("plain", *EFFECTS, "all")):
         for survey, sky, masked in np.ndindex(2, 2, 2):
-            if number < 2 or (survey + sky + masked + number) % 2:
+            if effect not in EFFECTS or (survey + sky + masked + number) % 2:
                 names = ("litebird", "so_sat")[survey], ("s0d0", "s1d1")[sky]
                 found.append(Cell(*names, bool(masked), effect))
     return found

@@ -53,12 +53,14 @@ def ducc_channel(nside, lmax):
 
 
 def ducc_masked_channel(nside, lmax):
-    """The same with the draws of 1/f noise, and the transforms of spin 1 and 0 that purify."""
+    """The same with the draws of 1/f noise, and the transforms that purify and high-pass."""
     rings, rng = ducc0.healpix.Healpix_Base(nside, "RING").sht_info(), np.random.default_rng(0)
     maps = rng.standard_normal((2, 12 * nside**2), np.float32)
 
     def more():
         rng.standard_normal(2 * (lmax + 1) ** 2, np.float32)
+        large = ducc0.sht.adjoint_synthesis(map=maps, lmax=100, spin=2, **rings)
+        ducc0.sht.synthesis(alm=large, lmax=100, spin=2, **rings)
         ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=1, **rings)
         ducc0.sht.adjoint_synthesis(map=maps[:, None], lmax=lmax, spin=0, **rings)
 

@@ -16,6 +16,11 @@ TOLERANCE = 0.01  # a fit has converged when no angle moves by more than this ma
 POOR_FIT = 1e-4  # a χ² whose chance is below this is too high
 # EB goes as sin 4α: an error this large is no longer the width of one Gaussian peak.
 LARGEST_SIGMA = 10 * DEGREE
+LARGEST_BETA_SIGMA = 2 * DEGREE  # beyond it, β and the common angle count as degenerate
+DEGENERATE = (
+    "β and the common angle are degenerate here: each angle is their sum, α + β. To split them, "
+    "give a prior on α with --prior, or use bright foregrounds with --dust-eb."
+)
 
 
 class Flag(enum.IntFlag):
@@ -60,6 +65,9 @@ class AngleFit:
     birefringence_sigma: float = math.nan
     birefringence_covariance: Array | None = None  # with each angle [channel]
     null_tests: Mapping[str, Array] = field(default_factory=dict)  # each channel's probabilities
+    # If β is a power law in frequency: its index. `birefringence` is then that at 150 GHz.
+    birefringence_index: float = math.nan
+    birefringence_index_sigma: float = math.nan
 
     @property
     def sigma(self) -> Array:
@@ -79,6 +87,23 @@ class AngleFit:
         sigma = float(np.sqrt(covariance[-1, -1]))
         return replace(fit, birefringence_sigma=sigma, birefringence_covariance=covariance[-1, :-1])
 
+    def with_index(self, index: float, sigma: float) -> "AngleFit":
+        """This fit with β's index, which means something only if β is clearly not 0."""
+        if not abs(self.birefringence) > 3 * self.birefringence_sigma:
+            return self.noting("β is within 3σ of 0, so its frequency index is no measurement.")
+        return replace(
+            self, birefringence_index=float(index), birefringence_index_sigma=float(sigma)
+        )
+
+    def finished(self, birefringence: bool, advice: str = "") -> "AngleFit":
+        """With what a reader of the numbers must know."""
+        notes = [DEGENERATE] * (birefringence and self.includes_birefringence)
+        if is_too_high(self.chi2, self.dof):
+            notes.append(f"χ² is too high: a rotation does not explain all of the EB.{advice}")
+        if is_too_low(self.chi2, self.dof):
+            notes.append("χ² is far too low: the error bars are probably too large.")
+        return self.noting(*notes)
+
     def flagged(self, flag: Flag, where: Array | bool = True) -> "AngleFit":
         """This fit with the channels `where` [channel] withdrawn, if there are any."""
         blank = np.where(np.broadcast_to(where, self.angle.shape), np.nan, 1.0)
@@ -88,6 +113,7 @@ class AngleFit:
         fit = replace(self, angle=angle, covariance=covariance, flags=self.flags | flag)
         if np.all(where):
             fit = replace(fit, birefringence=math.nan, birefringence_sigma=math.nan)
+            fit = replace(fit, birefringence_index=math.nan, birefringence_index_sigma=math.nan)
         return fit
 
     def checked(self, converged: bool, largest_sigma: float = LARGEST_SIGMA) -> "AngleFit":

@@ -1,140 +1,338 @@
-"""Angles from published bandpowers: beam-deconvolved, noise-debiased, with their own errors."""
+"""Angles, and birefringence, from published bandpowers by least squares on their EB and TB."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
-from scipy import sparse
 
-from mpipol.angles.angle_fit import MAX_ITERATIONS, TOLERANCE, AngleFit, Flag, failed_fit
+from mpipol.angles import dust_eb as dust
+from mpipol.angles import shared_sky
+from mpipol.angles.angle_fit import (
+    LARGEST_BETA_SIGMA,
+    MAX_ITERATIONS,
+    TOLERANCE,
+    AngleFit,
+    Flag,
+    failed_fit,
+)
 from mpipol.angles.branch import principal
-from mpipol.arrays import Array
-from mpipol.errors import InputError
+from mpipol.angles.prior import AnglePrior, with_prior
+from mpipol.angles.published import Bandpowers
+from mpipol.angles.rows import Rows
+from mpipol.arrays import Array, outer
+from mpipol.errors import InputError, suggestion
 from mpipol.sky.cmb import Theory
-from mpipol.sphere.spectra import blocks, derotate, derotation
 from mpipol.units import DEGREE
 
 _LONGEST_STEP = 5 * DEGREE
 _SIGNIFICANCE = 3.0  # in σ of noise alone, of what counts as signal
 _SMALLEST_ERROR = 0.01  # of EB, over the lensed full sky's: beyond any delensing, so a wrong unit
+_BRIGHT = 1.5  # the EE, over the theory's, from which a tracer has foregrounds to tell β by
+_UNIT = "Is it C_ℓ in µK²? For D_ℓ, give --unit dl."
+NO_CORRELATION = (
+    "The errors come with no correlation between spectra that see the same sky. It was modelled "
+    "from the CMB's spectra and the errors' sizes, and widens the errors here. Foregrounds would "
+    "correlate them further: give the full covariance if there is one."
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Bandpowers:
-    """A data vector of polarization spectra, and where each of its values belongs."""
+class Problem:
+    """The parameters are the free angles, then any β, its index, and dust's amplitudes."""
 
-    channels: tuple[str, ...]
-    ell: Array  # [bin]
-    values: Array  # [value]
-    covariance: Array  # [value, value]
-    place: Array  # [bin, 2N, 2N]: the index in `values` of each spectrum; −1 where there is none
+    data: Bandpowers
+    rows: Rows
+    sharing: Array  # [N, free angle]
+    given_theory: Theory | None = None
+    has_beta: bool = False
+    has_index: bool = False
+    dust_eb: dust.DustEb = None
+
+    @cached_property
+    def theory(self) -> Theory:
+        return self.given_theory or self.data.default_theory()
+
+    @cached_property
+    def cmb(self) -> Array:
+        needed = self.has_beta or not self.rows.is_own.all()
+        return self.rows.cmb(self.data, self.theory) if needed else np.zeros((2, len(self.rows)))
 
     @property
-    def matrix(self) -> Array:
-        return np.where(self.place >= 0, self.values[self.place], 0.0)
+    def size(self) -> int:
+        amplitudes = self._dust(np.zeros(len(self.sharing))).shape[1]
+        return self.sharing.shape[1] + self.has_beta + self.has_index + amplitudes
 
-    @property
-    def complete(self) -> Array:
-        """Which pairs [bin, N, N] have all of EE, EB, BE and BB, as de-rotating them needs."""
-        ee, bb, eb = blocks(self.place >= 0)
-        return ee & bb & eb & eb.mT
+    def residual(self, parameters: Array) -> Array:
+        """What is left of each row [row]."""
+        rows, count = self.rows, self.sharing.shape[1]
+        angles, rest = self.sharing @ parameters[:count], list(parameters[count:])
+        beta = np.full(len(angles), rest.pop(0) if self.has_beta else 0.0)
+        if self.has_index:
+            beta *= (np.asarray(self.data.frequency_ghz) / dust.PIVOT_GHZ) ** rest.pop(0)
+        turns = (beta[k] + angles[k] * ~rows.is_own for k in (rows.i, rows.j))
+        derotated = rows.derotation(angles, len(self.data.values)) @ self.data.values
+        return derotated - rows.rotated(self.cmb, *turns) - self._dust(angles) @ rest
+
+    def covariance(self, parameters: Array) -> Array:
+        """Of the residuals, as published."""
+        angles = self.sharing @ parameters[: self.sharing.shape[1]]
+        a = self.rows.derotation(angles, len(self.data.values))
+        return a @ (a @ self.data.covariance).T
+
+    def _dust(self, angles: Array) -> Array:
+        """The EB [row, amplitude] of dust for unit amplitudes."""
+        data, rows, kind = self.data, self.rows, dust.kind_of(self.dust_eb)
+        if kind == "none":
+            return np.zeros((len(rows), 0))
+        if kind == "template":
+            return self._template[:, None]
+        top, places = data.highest
+        values = np.where(places >= 0, data.values[places], 0).sum(axis=1)
+        te, tb = (dust.smoothing(len(values)) @ (values / self._te_size[:, None])).T
+        cos, sin = np.cos(2 * angles[top]), np.sin(2 * angles[top])
+        angle = dust.sin_4psi(cos * tb - sin * te, cos * te + sin * tb)[rows.bin]
+        return (self._excess * angle)[:, None] * dust.ranges(len(values))[rows.bin]
+
+    @cached_property
+    def _excess(self) -> Array:
+        """Each row's EE beyond the CMB's."""
+        return (self.data.values[self.rows.ee] - self.cmb[0]) * self.rows.is_own
+
+    @cached_property
+    def _te_size(self) -> Array:
+        """About the dust's power [bin], so that bins are smoothed on an equal footing."""
+        return (
+            np.where(self.data.in_dl(self.theory).any(), 1, self.data.ell**-2.0)
+            * self.data.ell**-0.4
+        )
+
+    @cached_property
+    def _template(self) -> Array:
+        """The template, with each pair's share of the foreground EE, and about as bright."""
+        rows, is_dl = self.rows, self.data.in_dl(self.theory)
+        shape = self.data.binned(np.asarray(self.dust_eb), is_dl)[rows.eb]
+        size, pair = self._te_size[rows.bin], rows.i * len(self.sharing) + rows.j
+        weight = size / np.diag(self.data.covariance)[rows.ee] * rows.is_own
+        share = np.bincount(pair, weight * self._excess) / np.bincount(pair, weight * size).clip(
+            1e-300
+        )
+        return share[pair] * shape / np.abs(shape / size).mean().clip(1e-300)
 
 
-@dataclass(frozen=True, eq=False)
-class StackedEb:
-    """One EB spectrum with independent errors, in µK², as means over ℓ = `first` … `last`."""
+def fit_bandpowers(
+    data: Bandpowers,
+    *,
+    common: bool = False,
+    groups: Sequence[Sequence[str]] = (),
+    tb: bool = False,
+    against: str = "own",
+    prior: AnglePrior | None = None,
+    birefringence: bool = False,
+    dust_eb: dust.DustEb = None,
+    beta_index: bool = False,
+    theory: Theory | None = None,
+) -> AngleFit:
+    """Each channel's angle, or one for each of `groups`, or one `common` to all.
 
-    first: Array
-    last: Array
-    cl: Array
-    sigma: Array
-
-    def template(self, theory: Theory) -> Array:
-        """The theory's EE − BB in the same bins."""
-        contrast = theory.scalar[0] - theory.scalar[1]
-        bins = zip(self.first, self.last, strict=True)
-        return np.array([contrast[a : b + 1].mean() for a, b in bins])
-
-
-def derotated_eb(data: Bandpowers, angles: Array) -> tuple[Array, Array]:
-    """The EB of the complete pairs with `angles` undone, A(α) d, and its covariance A C Aᵀ."""
-    n, rotation = len(angles), derotation(angles)
-    b, i, j = np.nonzero(data.complete)
-    corners = [(p, q) for p in (i, i + n) for q in (j, j + n)]
-    entries = np.concatenate([rotation[i, p] * rotation[j + n, q] for p, q in corners])
-    columns = np.concatenate([data.place[b, p, q] for p, q in corners])
-    rows = np.tile(np.arange(len(b)), len(corners))
-    a = sparse.csr_array((entries, (rows, columns)), shape=(len(b), len(data.values)))
-    return a @ data.values, a @ (a @ data.covariance).T
-
-
-def fit_bandpowers(data: Bandpowers, *, common: bool = False) -> AngleFit:
-    """Each channel's angle, or one `common` to all, by least squares on the de-rotated EB.
-
-    The slope of EB is made of the measured EE and BB, so the Fisher matrix F counts their noise as
-    signal. The covariance is H⁻¹ F H⁻ᵀ, with H the true slope of the equations.
+    EB, and with `tb` TB too, is set against the data's "own" EE, BB and TE where they have those,
+    and else against the "theory". `birefringence` fits β: through the `prior`, and through any
+    bright foregrounds, with `dust_eb` as their own EB. `beta_index` makes it a power law in ν.
     """
-    sharing = np.ones((len(data.channels), 1)) if common else np.eye(len(data.channels))
-    equations = partial(_equations, data, sharing)
-    start = np.angle(_contrast(data, data.matrix)) / 4
-    history, converged = [np.full(sharing.shape[1], start)], False
+    if against not in ("own", "theory"):
+        raise InputError(f'against is "own" or "theory", not {against!r}.')
+    birefringence = birefringence or beta_index or dust_eb is not None
+    rows = Rows.of(data, tb=tb, own=against == "own")
+    plain = Problem(data, rows, sharing_of(data.channels, common, groups), theory)
+    _check(plain, tb, dust_eb, beta_index)
+    fit = None
+    if birefringence and (prior is None or dust_eb is not None) and _has_foregrounds(plain):
+        if tb:
+            raise InputError("dust has a TB of its own, so β from the foregrounds cannot use --tb.")
+        fit = solve(replace(plain, has_beta=True, has_index=beta_index, dust_eb=dust_eb))
+        fit = (
+            fit.noting(dust.assumption(dust_eb))
+            if fit.birefringence_sigma < LARGEST_BETA_SIGMA
+            else None
+        )
+    fit = (fit or solve(plain)).noting(*_used(plain, tb), *data.notes)
+    if prior is not None:
+        frequencies = data.frequency_ghz if beta_index else None
+        fit = with_prior(fit, prior, plain.sharing, birefringence, frequencies)
+    return fit.finished(birefringence)
+
+
+def each_spectrum(problem: Problem) -> dict[str, AngleFit]:
+    """One angle from each spectrum by itself, which needs no covariance between spectra."""
+    one = np.ones((len(problem.sharing), 1))
+    found = problem.rows.spectra(problem.data.channels)
+    return {
+        name: solve(replace(problem, rows=problem.rows[rows], sharing=one))
+        for name, rows in found.items()
+    }
+
+
+def sharing_of(channels: Sequence[str], common: bool, groups: Sequence[Sequence[str]]) -> Array:
+    """Ones [channel, angle] that say which of the free angles each channel has."""
+    keys = {name: "" if common else name for name in channels}
+    named = [name for group in groups for name in group]
+    for group in groups:
+        for name in group:
+            if name not in keys or named.count(name) > 1:
+                cause = "it is in two groups." if name in keys else suggestion(name, channels)
+                raise InputError(f"tracer '{name}' cannot be grouped: {cause}")
+            keys[name] = keys[group[0]]
+    return np.array(
+        [[key == free for free in dict.fromkeys(keys.values())] for key in keys.values()], float
+    )
+
+
+def solve(problem: Problem) -> AngleFit:
+    """The least-squares fit, with the covariance H⁻¹ Cov(g) H⁻ᵀ of its equations g.
+
+    The slope of EB is made of the measured EE and BB, so the Fisher matrix counts their noise as
+    signal. H is the true slope, which does not.
+    """
+    data, rows, sharing, size = problem.data, problem.rows, problem.sharing, problem.size
+    name, count = "stacked" if data.channels == ("stack",) else "bandpowers", sharing.shape[1]
+    extras = count + problem.has_beta
+    precision = np.diag(np.r_[np.zeros(extras), np.full(size - extras, dust.AMPLITUDE_SIGMA**-2)])
+    precision[extras : extras + problem.has_index] *= 0.01  # an index of 0 ± 10
+    longest = np.where(np.arange(size) < extras, _LONGEST_STEP, 0.5)
+
+    def equations(x: Array) -> tuple[Array, Array, Array, float]:
+        residual, slope = problem.residual(x), -_jacobian(problem.residual, x)
+        weighted = scipy.linalg.cho_solve(
+            scipy.linalg.cho_factor(problem.covariance(x)), np.c_[slope, residual]
+        )
+        score = slope.T @ weighted[:, -1] - precision @ x
+        return (
+            score,
+            slope.T @ weighted[:, :-1] + precision,
+            weighted[:, :-1],
+            float(residual @ weighted[:, -1]),
+        )
+
+    history, converged = [np.zeros(size)], False
+    history[0][:count] = np.angle(_contrast(data, rows, history[0][:1])) / 4
     try:
         while not converged and len(history) <= 5 * MAX_ITERATIONS:
-            score, fisher, chi2 = equations(history[-1])
+            score, fisher, _, chi2 = equations(history[-1])
             step, sigma = np.linalg.solve(fisher, score), np.sqrt(np.diag(np.linalg.inv(fisher)))
-            history.append(history[-1] + step.clip(-_LONGEST_STEP, _LONGEST_STEP))
+            history.append(history[-1] + step.clip(-longest, longest))
             converged = bool(np.all(np.abs(step) < 0.1 * TOLERANCE * sigma))
-        free, score = history[-1], equations(history[-1])[0]
-        steps = 1e-6 * np.eye(len(free))
-        slope = np.transpose([(score - equations(free + step)[0]) / 1e-6 for step in steps])
-        influence = sharing @ np.linalg.inv(slope)
+        x = history[-1]
+        _, scatter, weighted, _ = equations(x)
+        slope = -_jacobian(lambda x: equations(x)[0], x, 1e-5)
+        influence = scipy.linalg.block_diag(sharing, np.eye(size - count)) @ np.linalg.inv(slope)
     except np.linalg.LinAlgError:
-        return failed_fit("bandpowers", data.channels, Flag.SINGULAR)
+        return failed_fit(name, data.channels, Flag.SINGULAR)
+    if modelled := shared_sky.lacks_correlation(data, rows):
+        errors = outer(np.sqrt(np.diag(problem.covariance(x))))
+        scatter = (
+            weighted.T @ (shared_sky.correlation(data, rows, problem.theory) * errors) @ weighted
+            + precision
+        )
 
-    angle, dof = principal(sharing @ free), int(data.complete.sum()) - len(free)
-    covariance = influence @ fisher @ influence.T
-    fit = AngleFit("bandpowers", data.channels, angle, covariance, chi2, dof, history @ sharing.T)
-    excess = _contrast(data, derotate(data.matrix, angle)).real
+    n, covariance = len(sharing), influence @ scatter @ influence.T
+    angle, steps = principal(sharing @ x[:count]), np.array(history)[:, :count] @ sharing.T
+    fit = AngleFit(name, data.channels, angle, covariance[:n, :n], chi2, len(rows) - size, steps)
+    if problem.has_beta:
+        fit = fit.with_birefringence(np.r_[angle, x[count]], covariance[: n + 1, : n + 1])
+    if problem.has_index:
+        fit = fit.with_index(x[count + 1], np.sqrt(covariance[n + 1, n + 1]))
+    fit = fit.noting(*[NO_CORRELATION] * modelled).checked(converged)
+    if not rows.is_own.any():
+        return (
+            fit.noting(f"No rotation fits this EB. {_UNIT}") if np.isnan(fit.angle).all() else fit
+        )
     # Noise alone has its best angle too, with a small error: H must stand out from that.
-    _, i, j = np.nonzero(data.complete)
-    chance = 8 * np.sqrt(((sharing[i] + sharing[j]) ** 4).sum(axis=0))
-    faint = sharing @ (np.diag(slope) < _SIGNIFICANCE * chance) > 0
-    fit = fit.checked(converged).flagged(Flag.UNCONSTRAINED, faint)
-    return fit.flagged(Flag.WRONG_BRANCH, not excess > _SIGNIFICANCE)
+    own = rows[rows.is_own]
+    chance = 8 * np.sqrt(((sharing[own.i] * ~own.is_tb[:, None] + sharing[own.j]) ** 4).sum(axis=0))
+    fit = fit.flagged(
+        Flag.UNCONSTRAINED, sharing @ (np.diag(slope)[:count] < _SIGNIFICANCE * chance) > 0
+    )
+    turned = not own.is_tb.all() and not _contrast(data, rows, angle).real > _SIGNIFICANCE
+    return fit.flagged(Flag.WRONG_BRANCH, turned)
 
 
-def _contrast(data: Bandpowers, matrix: Array) -> complex:
-    """EE − BB + i (EB + BE), in units of what noise alone gives. Its phase is 4 common angles."""
-    ee, bb, eb = blocks(matrix)
-    variance = blocks(np.diag(data.covariance)[data.place])
-    each = ((ee - bb + 1j * (eb + eb.mT)) / np.sqrt(variance[0] + variance[1]))[data.complete]
-    return complex(each @ np.abs(each) / np.sqrt(8 * len(each)))
+def _jacobian(function: Callable[[Array], Array], x: Array, step: float = 1e-6) -> Array:
+    shifts = step * np.eye(len(x))
+    return np.transpose([function(x + each) - function(x - each) for each in shifts]) / (2 * step)
 
 
-def _equations(data: Bandpowers, sharing: Array, free: Array) -> tuple[Array, Array, float]:
-    """The score, Fisher matrix and χ² at the `free` angles."""
-    residual, covariance = derotated_eb(data, sharing @ free)
-    b, i, j = np.nonzero(data.complete)
-    ee, bb, _ = blocks(derotate(data.matrix, sharing @ free))
-    slope = 2 * (ee[b, i, j, None] * sharing[j] - bb[b, i, j, None] * sharing[i])
-    weighted = scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance), np.c_[slope, residual])
-    return slope.T @ weighted[:, -1], slope.T @ weighted[:, :-1], float(residual @ weighted[:, -1])
+def _contrast(data: Bandpowers, rows: Rows, angles: Array) -> complex:
+    """EE − BB + i (EB + BE) with `angles` undone, in units of what noise alone gives.
+
+    Its phase is 4 common angles.
+    """
+    own, variance = rows[rows.is_own & ~rows.is_tb], np.diag(data.covariance)
+    ee, bb, eb, be = data.values[[own.ee, own.bb, own.eb, np.where(own.be < 0, own.eb, own.be)]]
+    angles = np.broadcast_to(angles, len(data.channels))
+    each = (ee - bb + 1j * (eb + be)) * np.exp(-2j * (angles[own.i] + angles[own.j]))
+    each /= np.sqrt(variance[own.ee] + variance[own.bb])
+    return complex(each @ np.abs(each) / np.sqrt(8 * max(len(each), 1)))
 
 
-def fit_stacked(data: StackedEb, theory: Theory) -> AngleFit:
-    """One angle from EB = ½ sin 4α (EE − BB), against the theory's spectra."""
-    modes = (data.last + 1) ** 2 - data.first**2
-    cosmic_variance = theory.scalar[:, data.last].prod(axis=0) / modes
-    if np.median(data.sigma / np.sqrt(cosmic_variance)) < _SMALLEST_ERROR:
-        raise InputError("the errors of EB are far below cosmic variance. Is it C_ℓ in µK²?")
-    template, eb = data.template(theory) / data.sigma, data.cl / data.sigma
-    amplitude, sigma = template @ eb / (template @ template), (template @ template) ** -0.5
-    if abs(amplitude) >= 0.5:
-        fit = failed_fit("stacked", ("stack",), Flag.UNCONSTRAINED)
-        return fit.noting("No rotation gives this much EB. Is it C_ℓ in µK²?")
-    angle = np.arcsin([2 * amplitude]) / 4
-    covariance = (sigma / (2 * np.cos(4 * angle)))[None] ** 2
-    chi2 = float(((eb - amplitude * template) ** 2).sum())
-    fit = AngleFit("stacked", ("stack",), angle, covariance, chi2, len(eb) - 1, angle[None])
-    return fit.checked(True)
+def _has_foregrounds(problem: Problem) -> bool:
+    """Whether some tracer's own EE is clearly above the CMB's."""
+    rows = problem.rows[problem.rows.is_own & ~problem.rows.is_tb]
+    if not len(rows):
+        return False
+    cmb, data = rows.cmb(problem.data, problem.theory)[0], problem.data
+    excess = (data.values[rows.ee] - _BRIGHT * cmb) / np.sqrt(np.diag(data.covariance)[rows.ee])
+    pair = rows.i * len(data.channels) + rows.j
+    return bool(np.any(np.bincount(pair, excess) > _SIGNIFICANCE * np.sqrt(np.bincount(pair))))
+
+
+def _check(problem: Problem, tb: bool, dust_eb: dust.DustEb, beta_index: bool) -> None:
+    data, rows = problem.data, problem.rows
+    if tb and not rows.is_tb.any():
+        raise InputError("--tb was asked for, and there is no TB.")
+    for i, name in enumerate(data.channels):
+        if not np.any(problem.sharing[np.r_[rows.j, rows.i[~rows.is_tb]]] @ problem.sharing[i]):
+            advice = " Its TB needs --tb." * bool(
+                (data.with_t[..., len(data.channels) + i] >= 0).any()
+            )
+            raise InputError(f"{name} has no EB to fit.{advice}")
+    unknown = data.frequency_ghz is None or np.isnan(data.frequency_ghz).any()
+    if unknown and (beta_index or dust.kind_of(dust_eb) == "tb"):
+        raise InputError("this fit needs each tracer's frequency: give --frequency NAME=GHZ.")
+    if dust.kind_of(dust_eb) == "tb":
+        top, places = data.highest
+        if not (places >= 0).prod(axis=2).sum(axis=1)[rows.bin].all():
+            raise InputError(f"dust's EB needs the TE and TB of {data.channels[top]} in every bin.")
+    if len(alone := np.flatnonzero(~rows.is_own & ~rows.is_tb)):
+        floor = np.sqrt(problem.cmb.prod(axis=0) / data.centres[rows.eb] ** 2)[alone]
+        if (
+            np.median(floor / np.sqrt(np.diag(data.covariance)[rows.eb[alone]]))
+            > 1 / _SMALLEST_ERROR
+        ):
+            raise InputError(f"the errors of EB are far below cosmic variance. {_UNIT}")
+
+
+def _used(problem: Problem, tb: bool) -> list[str]:
+    """Which spectra were fitted, and against what."""
+    data, rows, notes = problem.data, problem.rows, []
+    spectra = rows.spectra(data.channels)
+    for own, basis in (
+        (True, "the data's own EE, BB and TE"),
+        (False, "the theory, so with no foregrounds"),
+    ):
+        counts = {name: int((rows.is_own[each] == own).sum()) for name, each in spectra.items()}
+        if listed := [f"{name} ({count} bins)" for name, count in counts.items() if count]:
+            shown = ", ".join(listed) if len(listed) <= 12 else f"{len(listed)} spectra"
+            notes.append(f"Used, against {basis}: {shown}.")
+    lone = (
+        ~rows.is_tb
+        & (rows.i != rows.j)
+        & (data.place[rows.bin, rows.i + len(data.channels), rows.j] < 0)
+    )
+    if lone.any():
+        notes.append(
+            "An EB with no BE is taken as labelled: the first tracer's E with the second's B."
+        )
+    if not tb and (data.with_t[..., len(data.channels) :] >= 0).any():
+        notes.append("Left out: TB, which --tb would add.")
+    return notes

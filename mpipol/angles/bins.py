@@ -1,6 +1,6 @@
 """Beam-deconvolved bins, as `matrix` and `robust` use them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from mpipol.arrays import Array, diagonal, diagonal_matrix, outer
 from mpipol.errors import InputError
 from mpipol.instrument.cross_spectra import Spectra
-from mpipol.sphere.spectra import Coverage
+from mpipol.sphere.spectra import Coverage, bin_average
 
 MODES_PER_CHANNEL = 4  # that a bin needs for its observed matrices to serve as weights
 _STEEPEST_BEAM = 2.0  # a channel leaves a bin across which its beam falls by more than this
@@ -40,6 +40,7 @@ class Bins:
     coverage: Coverage
     slices: Slices
     quadrature: Array | None  # [bin, 2N, 2N]
+    temperature: Array | None = None  # [bin, 2, 2N + 1], as in `Spectra`; T keeps its beam
 
     @property
     def full_sky_modes(self) -> Array:
@@ -93,9 +94,14 @@ def deconvolved_bins(spectra: Spectra, edges: Array, fewest_frequencies: int = 1
     units, absent = outer(gains), diagonal_matrix(1.0 * (gains == 0))
     lost = np.broadcast_to(1 / spectra.mode_share, len(inverse))
     counted = modes * coverage.noise * [lost[a:b].mean() for a, b in zip(first, last, strict=True)]
-    noise = None if coverage.signal == coverage.noise else sliced(spectra.noise()) * units[owner]
+    noise = sliced(spectra.noise()) * units[owner] if coverage.needs_noise else None
     slices = Slices(owner, counted, fine * units[owner], noise)
     quadrature = None
     if spectra.quadrature is not None:  # shifted, a field loses its projected modes a second time
         quadrature = binned(sliced(spectra.quadrature * np.sqrt(lost)[:, None, None])) * units
-    return Bins(np.array(kept), matrix * units + absent, gain, coverage, slices, quadrature)
+    found = Bins(np.array(kept), matrix * units + absent, gain, coverage, slices, quadrature)
+    if spectra.temperature is None:
+        return found
+    unbeamed = spectra.temperature * np.c_[inverse, np.ones(len(inverse))][:, None]
+    means = np.array([bin_average(unbeamed, np.array(each))[0] for each in kept])
+    return replace(found, temperature=means * np.c_[gains, np.ones(len(gains))][:, None])

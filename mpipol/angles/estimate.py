@@ -8,14 +8,14 @@ import numpy as np
 from mpipol import defaults
 from mpipol.angles import paper
 from mpipol.angles.angle_fit import (
+    LARGEST_BETA_SIGMA,
     MAX_ITERATIONS,
     AngleFit,
     Flag,
     failed_fit,
-    is_too_high,
-    is_too_low,
 )
 from mpipol.angles.bins import MODES_PER_CHANNEL
+from mpipol.angles.dust_eb import DustEb, assumption, kind_of
 from mpipol.angles.matrix import FOREGROUND_SEDS, fit_matrix
 from mpipol.angles.nulls import null_tests, with_null_tests
 from mpipol.angles.prior import AnglePrior, with_prior
@@ -26,17 +26,10 @@ from mpipol.instrument.cross_spectra import Spectra
 from mpipol.limits import MAX_CHANNELS_ALL_PAIRS
 from mpipol.sky.cmb import Theory
 from mpipol.sphere.spectra import bin_edges, merge_bins
-from mpipol.units import DEGREE
 
 ESTIMATORS = ("robust", "matrix", "auto", "cross", "total")
 BINNINGS = ("uniform", "log", "raw", "smooth")
-DEGENERATE = (
-    "β and the common angle are degenerate here: each angle is their sum, α + β. "
-    "To split them, give a prior on α, or use `matrix` on a sky with foregrounds."
-)
-TOO_HIGH = "χ² is too high: a rotation does not explain all of the EB."
-ADVICE = " The angles may be biased. If temperature leaks into the maps, use --leakage."
-LARGEST_BETA_SIGMA = 2 * DEGREE  # beyond it, β and the common angle count as degenerate
+_ADVICE = " The angles may be biased. If temperature leaks into the maps, use --leakage."
 
 
 def estimate_angles(
@@ -54,6 +47,10 @@ def estimate_angles(
     theory: Theory | None = None,
     iterations: int | None = None,
     free_splits: bool = False,
+    cross_only: bool = False,
+    tb: bool = False,
+    dust_eb: DustEb = None,
+    beta_index: bool = False,
 ) -> AngleFit:
     """Each channel's polarization angle, in radians.
 
@@ -61,7 +58,10 @@ def estimate_angles(
     channels or telescopes by name; `common` fits one angle for all. `birefringence` fits β too:
     through the `prior`, or with `matrix` against the CMB's `theory`. `iterations` stops one of the
     paper's estimators after that many, converged or not. `free_splits` gives each split an angle
-    of its own.
+    of its own, and `cross_only` uses only the spectra between splits. `tb` adds TB.
+
+    With `dust_eb`, which is "none", "tb" or a template's C_ℓ^EB, `robust` fits β through the
+    foregrounds. `beta_index` makes that a power law in frequency, and needs the `theory`.
     """
     if prior is not None and np.shape(getattr(prior, "mean", 0)) != (len(spectra.instrument),):
         raise InputError("the prior must be an AnglePrior with an angle for each channel.")
@@ -72,6 +72,7 @@ def estimate_angles(
             raise InputError("freeing the splits takes splits, and no prior or common angle.")
         parts = [replace(each, group="") for each in spectra.splits.instrument.channels]
         spectra = replace(spectra.splits, instrument=Instrument(parts))
+    spectra = spectra.cross_only() if cross_only else spectra
     instrument, sharing = spectra.instrument, spectra.instrument.sharing(common)
     lmax = spectra.lmax if lmax is None else lmax
     if lmax > spectra.lmax:
@@ -79,6 +80,17 @@ def estimate_angles(
     estimator, edges, notes = plan_fit(
         instrument, estimator, lmin, lmax, bins, binning, iterations, spectra.coverage.noise
     )
+    dust_eb = "none" if beta_index and dust_eb is None else dust_eb
+    check_extras(estimator, tb, dust_eb, beta_index, birefringence and estimator == "matrix")
+    birefringence = birefringence or dust_eb is not None
+    if (tb or kind_of(dust_eb) == "tb") and spectra.temperature is None:
+        raise InputError("TB needs the spectra of T: measure them with temperature=True.")
+    if isinstance(dust_eb, np.ndarray) and len(dust_eb) <= lmax:
+        raise InputError(f"dust's template ends at ℓ = {len(dust_eb) - 1}, and lmax is {lmax}.")
+    if beta_index and theory is None:
+        raise InputError(
+            "β's frequency index is fitted against the CMB: pass theory=cmb_theory(lmax)."
+        )
 
     try:
         fit = None
@@ -87,9 +99,17 @@ def estimate_angles(
                 raise InputError("`matrix` fits β against the CMB: pass theory=cmb_theory(lmax).")
             fit = fit_matrix(spectra, edges, sharing, robust=False, theory_cl=theory.cl())
         if fit is not None and fit.birefringence_sigma < LARGEST_BETA_SIGMA:
-            notes.append("β is told from the angles by taking the foregrounds to have no EB.")
+            notes.append(assumption("none"))
         elif estimator in ("matrix", "robust"):
-            fit = fit_matrix(spectra, edges, sharing, robust=estimator == "robust")
+            fit = fit_matrix(
+                spectra,
+                edges,
+                sharing,
+                robust=estimator == "robust",
+                tb=tb,
+                dust_eb=dust_eb,
+                index_cl=theory.cl() if beta_index and theory else None,
+            )
         else:
             smoothed = binning == "smooth"
             fit = paper.fit_published(
@@ -103,18 +123,19 @@ def estimate_angles(
         fit = with_null_tests(fit, null_tests(means, lmin, lmax, undone), means.instrument.names)
     if prior is not None:
         fit = with_prior(fit, prior.subset(chosen), sharing, birefringence)
-    return finish(fit, birefringence)
+    return fit.finished(birefringence, _ADVICE)
 
 
-def finish(fit: AngleFit, birefringence: bool) -> AngleFit:
-    """Say what a reader of the numbers must know."""
-    if birefringence and fit.includes_birefringence:
-        fit = fit.noting(DEGENERATE)
-    if is_too_high(fit.chi2, fit.dof):
-        fit = fit.noting(TOO_HIGH + ADVICE * (fit.estimator in ESTIMATORS))
-    if is_too_low(fit.chi2, fit.dof):
-        fit = fit.noting("χ² is far too low: the error bars are probably too large.")
-    return fit
+def check_extras(
+    estimator: str, tb: bool, dust_eb: DustEb, beta_index: bool, by_foregrounds: bool
+) -> None:
+    """Refuse options that do not go together. `by_foregrounds` is `matrix`'s own fit of β."""
+    if (dust_eb is not None or beta_index) and estimator != "robust":
+        raise InputError(f"dust's EB and β's frequency index take `robust`, not `{estimator}`.")
+    if tb and estimator not in ("matrix", "robust"):
+        raise InputError(f"TB takes `robust` or `matrix`, not `{estimator}`.")
+    if tb and (dust_eb is not None or beta_index or by_foregrounds):
+        raise InputError("dust has a TB of its own, so β from the foregrounds cannot use --tb.")
 
 
 def plan_fit(

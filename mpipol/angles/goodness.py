@@ -40,7 +40,7 @@ def goodness(
 
     mean = bins.coverage.scatter(expected, derotate(slices.matrix, angles), slices.noise)
     scale, dof = bins.full_sky_modes * count / mean, float(count.sum())
-    if bins.quadrature is None:
+    if bins.quadrature is None or bins.coverage.doubt:
         return chi2(residual), dof
     null = chi2(blocks(derotate(bins.quadrature, angles))[2])
     if abs(np.log(null / dof)) < np.sqrt(2 / dof):

@@ -9,8 +9,11 @@ import scipy
 from mpipol.angles import branch, model
 from mpipol.angles.angle_fit import LARGEST_SIGMA, MAX_ITERATIONS, TOLERANCE, AngleFit, Flag
 from mpipol.angles.bins import Bins, deconvolved_bins
+from mpipol.angles.birefringence import COUPLED_MULTIPOLES, Tilt, with_beta
+from mpipol.angles.dust_eb import DustEb
 from mpipol.angles.goodness import goodness
 from mpipol.angles.score import Score, Weights
+from mpipol.angles.tb import with_tb
 from mpipol.arrays import Array
 from mpipol.instrument.channels import Instrument
 from mpipol.instrument.cross_spectra import Spectra
@@ -22,7 +25,6 @@ FOREGROUND_SEDS = 2
 _LONGEST_STEP = 10 * DEGREE
 _FISHER_STEPS = 4  # after these, Newton's steps take over where they are safe
 _DOF_FOR_SCATTER = 10
-_COUPLED_MULTIPOLES = 30  # how far the narrow Galactic plane correlates the spectra
 # A channel of noise alone has its best angle too, and errors down to about this.
 _CHANCE_SIGMA = 4 * DEGREE
 
@@ -35,11 +37,15 @@ def fit_matrix(
     robust: bool,
     theory_cl: Array | None = None,
     is_mean: bool = False,
+    tb: bool = False,
+    dust_eb: DustEb = None,
+    index_cl: Array | None = None,
 ) -> AngleFit:
     """Angles from the bins `edges`; `sharing` [channel, angle] ties channels together.
 
     With `theory_cl` [2, ℓ], `matrix` fits β too, taking the foregrounds to have no EB on average.
     Spectra that are a mean over the CMB and the noise (`is_mean`) show none of their scatter.
+    With `dust_eb`, `robust` fits β; and its frequency index, given the CMB's `index_cl` [2, ℓ].
     """
     instrument, channels = spectra.instrument, len(sharing)
     bins = deconvolved_bins(spectra, edges, FOREGROUND_SEDS + 1 if robust else 1)
@@ -81,7 +87,25 @@ def fit_matrix(
         fit = fit.with_birefringence(history[-1], covariance)
     fit, reported = fit.checked(converged, _CHANCE_SIGMA), derotate(bins.matrix, angle)
     wrong = branch.turned_over(bins, reported) | (not branch.e_exceeds_b(bins, reported))
-    return fit.flagged(Flag.WRONG_BRANCH, wrong & np.isfinite(fit.angle))
+    fit = fit.flagged(Flag.WRONG_BRANCH, wrong & np.isfinite(fit.angle))
+    if fit.flags:
+        return fit
+    if tb:
+        return with_tb(
+            fit,
+            bins,
+            sharing,
+            _free_seds(sky, bins, instrument, reported) if robust else (None, 0.0),
+        )
+    if dust_eb is None:
+        return fit
+    frequency, tilt = instrument.column("frequency_ghz"), None
+    if index_cl is not None:
+        tilt = Tilt(
+            _robust_score(reported, bins, instrument, sky)[0], bins, sharing, frequency, index_cl
+        )
+    mixing = seds.mixing(instrument, sky.indices if sky else seds.PRIOR_MEAN)
+    return with_beta(fit, bins, mixing, dust_eb, tilt)
 
 
 def _matrix_score(derotated: Array, bins: Bins, contrast: Array | None, beta: float) -> Score:
@@ -184,7 +208,7 @@ def _variance_of_sum(parts: Array, bins: Bins) -> tuple[float, float]:
     of Student's t, since it rests on few bins.
     """
     ell, share = bins.edges.mean(axis=1), bins.modes / bins.modes.sum()
-    window = np.maximum(1 - np.abs(ell[:, None] - ell) / _COUPLED_MULTIPOLES, 0)
+    window = np.maximum(1 - np.abs(ell[:, None] - ell) / COUPLED_MULTIPOLES, 0)
     form = window @ (np.diag(share) - np.outer(share, share))
     dof = np.trace(form) ** 2 / np.trace(form @ form)
     return parts @ window @ parts / np.trace(form) * dof / max(dof - 2, 1), dof

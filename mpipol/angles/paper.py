@@ -52,7 +52,7 @@ def fit_published(
     # For each bin and pair: the residual's slope in each free angle, and last EB itself.
     system = np.concatenate([2 * (ee * sharing[j] - bb * sharing[i]), eb], axis=-1)
     uneven, batch = (
-        spectra.coverage.signal != spectra.coverage.noise,
+        spectra.coverage.needs_noise,
         max(1, _CACHED_ELEMENTS // len(i) ** 2),
     )
     noise = bin_average(spectra.noise(), edges) if uneven else None

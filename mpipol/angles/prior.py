@@ -1,15 +1,20 @@
 """Gaussian priors on the angles, as from ground calibration."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpipol.angles.angle_fit import AngleFit
+from mpipol.angles.dust_eb import PIVOT_GHZ
 from mpipol.arrays import Array
+from mpipol.errors import InputError
 from mpipol.instrument.channels import Instrument
 from mpipol.units import ARCMIN
 
 NO_BIREFRINGENCE = "The prior is on α, so using it without fitting β takes β to be 0."
+FROM_PRIOR = "β rests on the prior: an error that all the calibrations share would pass for it."
+_INDICES = np.linspace(-5, 5, 2001)
 _FLAT = 1.0  # rad²: a variance that stands for no knowledge
 
 
@@ -32,16 +37,27 @@ def table_prior(instrument: Instrument) -> AnglePrior | None:
     return AnglePrior(instrument.column("prior_arcmin") * ARCMIN, np.diag(sigma**2))
 
 
-def with_prior(fit: AngleFit, prior: AnglePrior, sharing: Array, birefringence: bool) -> AngleFit:
+def with_prior(
+    fit: AngleFit,
+    prior: AnglePrior,
+    sharing: Array,
+    birefringence: bool,
+    frequency_ghz: Array | None = None,
+) -> AngleFit:
     """Combine a fit with a prior on α. With `birefringence`, it also splits β from α + β.
 
     Channels that share an angle count once, with the first prior among them. A channel that the
-    fit withdrew stays withdrawn.
+    fit withdrew stays withdrawn. With each channel's `frequency_ghz`, β is a power law in it.
     """
+    if np.shape(getattr(prior, "mean", 0)) != fit.angle.shape:
+        raise InputError("the prior must be an AnglePrior with an angle for each channel.")
     usable = sharing * (np.isfinite(np.diag(prior.covariance)) & np.isfinite(fit.angle))[:, None]
     known = usable.argmax(axis=0)[usable.any(axis=0)]
     if not len(known):
         return fit
+
+    if frequency_ghz is not None and fit.includes_birefringence:
+        return _with_power_law(fit, prior, known, np.log(frequency_ghz / PIVOT_GHZ))
 
     mean, covariance = np.r_[fit.angle, 0], np.pad(fit.covariance, (0, 1))
     if not fit.includes_birefringence and fit.birefringence_covariance is not None:
@@ -66,4 +82,53 @@ def with_prior(fit: AngleFit, prior: AnglePrior, sharing: Array, birefringence: 
     ).noting("A prior on the angles is included.")
     if not birefringence:
         return fit.noting(NO_BIREFRINGENCE)
-    return fit.with_birefringence(mean, covariance)
+    return fit.with_birefringence(mean, covariance).noting(FROM_PRIOR)
+
+
+def _with_power_law(
+    fit: AngleFit, prior: AnglePrior, known: Array, log_frequency: Array
+) -> AngleFit:
+    """From the sums α + β₀ exp(n `log_frequency`), of which the `known` ones have a prior on α."""
+    both, measured = np.ix_(known, known), fit.angle[known] - prior.mean[known]
+    if len(set(log_frequency[known])) < 2:
+        raise InputError("β's frequency index needs priors at two frequencies or more.")
+    weight = np.linalg.inv(fit.covariance[both] + prior.covariance[both])
+    shapes = np.exp(_INDICES[:, None] * log_frequency[known])
+    amplitudes = shapes @ weight @ measured / ((shapes @ weight) * shapes).sum(axis=1)
+    best = int(np.argmax(amplitudes * (shapes @ weight @ measured)))
+    beta, shape = amplitudes[best], np.exp(_INDICES[best] * log_frequency)
+
+    # Linear about that peak, β₀ and β₀n are parameters with flat priors, as β alone is above.
+    design = np.r_[-np.c_[shape, shape * log_frequency], np.eye(2)]
+    mean = np.r_[fit.angle - beta * shape, beta, 0]
+    covariance = np.pad(fit.covariance, (0, 2)) + _FLAT * design @ design.T
+    tension, spread = prior.mean[known] - mean[known], covariance[both] + prior.covariance[both]
+    gain = np.linalg.solve(spread, covariance[known]).T
+    mean, covariance = mean + gain @ tension, covariance - gain @ covariance[known]
+    chi2, dof = fit.chi2 + float(tension @ weight @ tension), fit.dof + len(known) - 2
+    fit = replace(fit, angle=mean[:-2], covariance=covariance[:-2, :-2], chi2=chi2, dof=dof)
+    fit = fit.with_birefringence(mean[:-1], covariance[:-1, :-1]).noting(FROM_PRIOR)
+    return fit.with_index(_INDICES[best], np.sqrt(covariance[-1, -1]) / abs(beta))
+
+
+def birefringence_from_angles(
+    angle: Array,
+    covariance: Array,
+    prior: AnglePrior,
+    *,
+    channels: Sequence[str] | None = None,
+    frequency_ghz: Array | None = None,
+) -> AngleFit:
+    """β from measured sums α + β [channel], their `covariance` and a `prior` on α, in radians.
+
+    With each channel's `frequency_ghz`, β is a power law in it.
+    """
+    angle, covariance = np.asarray(angle, float), np.asarray(covariance, float)
+    if (
+        covariance.shape != 2 * angle.shape
+        or not np.isfinite(np.r_[angle, covariance.ravel()]).all()
+    ):
+        raise InputError("need a finite angle for each channel, and their covariance matrix.")
+    names = tuple(channels or map(str, range(1, len(angle) + 1)))
+    fit = AngleFit("measured", names, angle, covariance, 0.0, 0, angle[None])
+    return with_prior(fit, prior, np.eye(len(angle)), True, frequency_ghz).finished(True)

@@ -90,7 +90,7 @@ class Score:
 
     def by_bin(self) -> Array:
         """Each bin's part of g [bin, equation]."""
-        observed = self._weighted(blocks(self.spectra)[2])
+        observed = self.weighted(blocks(self.spectra)[2])
         return observed if self.cmb is None else observed - self._expected(self.cmb_eb)
 
     def slope(self, *, exact: bool) -> Array:
@@ -120,7 +120,8 @@ class Score:
                 total += part if other == number else part + part.T
         return 4 * total
 
-    def _weighted(self, x: Array) -> Array:
+    def weighted(self, x: Array) -> Array:
+        """What an EB of `x` [bin, N, N] adds to g [bin, equation]."""
         parts = sum(np.einsum("bkn,bkn->bk", left @ x, right) for left, right in self.terms())
         return 2 * self.modes[:, None] * parts
 
@@ -133,7 +134,7 @@ class Score:
         assert self.cmb is not None
         inverses = np.r_[np.ones(self.cmb.shape[1]), 2]
         shrink = 1 - (self.channels + 1) / self.modes
-        return shrink[:, None] ** inverses * self._weighted(cmb_eb * self.cmb * self.cmb.mT)
+        return shrink[:, None] ** inverses * self.weighted(cmb_eb * self.cmb * self.cmb.mT)
 
     def _cmb_weights(self) -> tuple[Array, Array]:
         assert self.cmb is not None

@@ -21,6 +21,7 @@ from mpipol.separation.joint_fit import fit_directly
 from mpipol.separation.likelihood import Likelihood, raw_moments
 from mpipol.separation.real_noise import gradient_covariance
 from mpipol.separation.solution import Cleaned
+from mpipol.sky import seds
 from mpipol.sky.cmb import Theory
 from mpipol.sphere.harmonics import per_mode
 from mpipol.streams import stream
@@ -43,7 +44,8 @@ def expected_tensors(
     instrument, estimator = plan.instrument, Estimator(Patch.of(plan), theory, options, _DRAWS)
     z = raw_moments(plan.downgrade(plan.as_fitted(foregrounds)), plan).sum(axis=0)[None]
     fixed = FreeAngles.fixed(np.zeros(len(instrument)))
-    pooled = fit_directly(Likelihood(instrument, plan.white_sigma), z, fixed)[0][0]
+    likelihood = Likelihood(instrument, plan.white_sigma)
+    pooled = fit_directly(likelihood, z, fixed)[0][0]
     smoothed, matrix = (
         foregrounds * per_mode(plan.transfer.T)[:, None],
         projection(instrument, pooled),
@@ -64,9 +66,13 @@ def expected_tensors(
     sigma = fit_model(parts, axes, estimator).sigma
 
     weights = _mean_response(parts, axes is not None, options, sigma)
-    shift = _turned_power(smoothed, estimator, weights, axes) * outer(
-        2 * unmixing(instrument, pooled)[0]
-    )
+    # An angle turns its channel's E into B. It also moves the indices, which lets foregrounds in.
+    cleaning, fit = unmixing(instrument, pooled)[0], likelihood.expand(pooled[None], z)
+    moved = np.linalg.solve(fit.curvature[0], fit.coupling[0].T).T
+    let_in = -moved * (cleaning @ seds.mixing_derivatives(instrument, pooled))
+    turned = 2 * cleaning[:, None] * estimator.filter.of_modes(turn(smoothed), 1)
+    turned += let_in @ fields.unmixing[seds.COMPONENT_OF_INDEX] @ fields.b
+    shift = _shift(turned, 2 * cleaning, estimator, weights, axes)
     return Expected(sigma, fit_robust(robust, estimator).sigma, shift)
 
 
@@ -113,18 +119,17 @@ def _mean_response(
     return [mean / unit_tensor for mean in means]
 
 
-def _turned_power(
-    smoothed: Array, estimator: Estimator, weights: list[Array], axes: Array | None
+def _shift(
+    turned: Array, cmb: Array, estimator: Estimator, weights: list[Array], axes: Array | None
 ) -> Array:
-    """The r [N, N] that each pair of channels' E modes would give, were they B modes."""
-    turned = estimator.filter.of_modes(turn(smoothed), 1).astype(float)
-    cmb, total = estimator.fiducial[::-1], np.zeros((len(smoothed),) * 2)
+    """M [N, N], where a unit angle adds B pseudo-modes `turned` [N, mode] and `cmb` [N] times E."""
+    cl, total = estimator.fiducial[::-1], np.zeros((len(turned),) * 2)
     if len(high := estimator.high):
         total += np.tensordot(weights[0], high.products(turned, turned), 1)
-        total += weights[0] @ high.bb(estimator.of_sky(cmb)[1])
+        total += weights[0] @ high.bb(estimator.of_sky(cl)[1]) * outer(cmb)
     if axes is not None:
         low, patch = turned[:, FIRST:][:, estimator.low] @ axes, estimator.patch
-        seen = per_mode(np.sqrt(cmb[:, : patch.lmax + 1]) * patch.beam)
-        sky = gram(estimator.filter.low[estimator.low] * seen)
-        total += low * weights[-1] @ low.T + weights[-1] @ ((sky @ axes) * axes).sum(axis=0)
+        seen = per_mode(np.sqrt(cl[:, : patch.lmax + 1]) * patch.beam)
+        sky = ((gram(estimator.filter.low[estimator.low] * seen) @ axes) * axes).sum(axis=0)
+        total += low * weights[-1] @ low.T + weights[-1] @ sky * outer(cmb)
     return total

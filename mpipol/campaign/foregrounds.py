@@ -32,7 +32,9 @@ def foreground_modes(params: Params, instrument: Instrument, temperature: bool =
                 temperature=temperature,
             )
         else:
-            options = sky.model_dump(include={"seed", "varying_indices", "eb_correlation"})
+            options = sky.model_dump(
+                include={"seed", "varying_indices", "eb_correlation", "dust_misalignment_deg"}
+            )
             components = galaxy.galaxy(lmax, **options, temperature=temperature)
         if sky.statistics != "original" and not temperature:
             components = stand_ins(components, sky.statistics, instrument, nside, sky.seed)
@@ -43,7 +45,16 @@ def foreground_modes(params: Params, instrument: Instrument, temperature: bool =
         return modes
 
     key = (
-        sky.model_dump(exclude={"r", "birefringence_arcmin", "lensing", "cosmology", "spectra"}),
+        sky.model_dump(
+            exclude={
+                "r",
+                "birefringence_arcmin",
+                "birefringence_index",
+                "lensing",
+                "cosmology",
+                "spectra",
+            }
+        ),
         (lmax, temperature),
         nside if sky.statistics.startswith("IG") else None,
         [each.tolist() for each in instrument.quadrature],

@@ -34,6 +34,8 @@ class Sky(settings.Table):
     seed: Int = Field(0, ge=0)
     varying_indices: bool = False
     eb_correlation: Float = Field(0.0, gt=-1, lt=1)
+    dust_misalignment_deg: Float = Field(0.0, ge=-15, le=15)
+    birefringence_index: Float = Field(0.0, ge=-3, le=3)
     small_scales: bool = True
     lensing: Float = Field(1.0, ge=0, le=10)
     cosmology: dict[str, Float] = {}  # noqa: RUF012 (pydantic copies it)
@@ -46,8 +48,13 @@ class Sky(settings.Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         parameters_of(self.cosmology)
-        if self.foregrounds != "galaxy" and (self.varying_indices or self.eb_correlation):
-            raise ValueError('varying_indices and eb_correlation need foregrounds = "galaxy"')
+        if self.foregrounds != "galaxy" and (
+            self.varying_indices or self.eb_correlation or self.dust_misalignment_deg
+        ):
+            raise ValueError(
+                "varying_indices, eb_correlation and dust_misalignment_deg need "
+                'foregrounds = "galaxy"'
+            )
         if self.foregrounds == "none" and self.statistics != "original":
             raise ValueError(f'statistics = "{self.statistics}" needs foregrounds to stand in for')
         return self

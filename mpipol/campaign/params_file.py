@@ -12,7 +12,7 @@ from mpipol.campaign.params import TABLES, Params
 from mpipol.errors import InputError, suggestion
 from mpipol.files.text import read_text
 
-_PATH_KEYS = ("instrument", "mask", "hits", "clusters", "spectra")
+_PATH_KEYS = ("instrument", "mask", "hits", "clusters", "spectra", "dust_eb", "prior_file")
 
 
 def read_params(path: str | Path, overrides: Sequence[str] = ()) -> Params:

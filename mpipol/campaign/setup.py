@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mpipol.angles.estimate import DEGENERATE
-from mpipol.angles.prior import NO_BIREFRINGENCE, AnglePrior, table_prior
+from mpipol.angles.angle_fit import DEGENERATE
+from mpipol.angles.dust_eb import assumption
+from mpipol.angles.prior import FROM_PRIOR, NO_BIREFRINGENCE, AnglePrior, table_prior
 from mpipol.arrays import Array
 from mpipol.campaign.foregrounds import foreground_modes, template_files
 from mpipol.campaign.params import Params
@@ -121,10 +122,14 @@ def _check_analysis(
         raise InputError(f"angles.{name}: {error}") from None
     if each.iterations:
         notes.append(f"Reported after {each.iterations} iteration(s), converged or not.")
-    if each.prior and not each.birefringence:
+    if (each.prior or each.prior_file) and not each.fits_beta:
         notes.append(NO_BIREFRINGENCE)
-    splits = each.prior or (each.estimator == "matrix" and params.sky.foregrounds != "none")
-    return each, notes + [DEGENERATE] * (each.birefringence and not splits)
+    asked = each.estimator == "matrix" or each.dust_eb is not None or each.beta_index
+    if each.fits_beta and asked and params.sky.foregrounds != "none":
+        notes.append(assumption(np.zeros(1) if isinstance(each.dust_eb, Path) else each.dust_eb))
+    elif each.fits_beta:
+        notes.append(FROM_PRIOR if each.prior or each.prior_file else DEGENERATE)
+    return each, notes
 
 
 def make_setup(campaign: Campaign) -> Setup:
@@ -156,7 +161,7 @@ def make_setup(campaign: Campaign) -> Setup:
     )
     leaks = any(each.leakage_e or each.leakage_b for each in instrument.parts.channels)
     hot = None
-    if observation.temperature or leaks or config.removes_leakage:
+    if observation.temperature or leaks or config.removes_leakage or config.needs_temperature:
         hot = foreground_modes(params, instrument, temperature=True)
     return Setup(params, config, theory, foregrounds, preview, hot)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mpipol.angles.dust_eb import PIVOT_GHZ
 from mpipol.arrays import Array
 from mpipol.campaign.foregrounds import describe_sky
 from mpipol.campaign.params import Params
@@ -64,7 +65,11 @@ class SimulatedSky:
         params, config = self.setup.params, self.setup.config
         part, owner = config.instrument.parts.channels[i], config.instrument.owner[i]
         beam = config.beams[:, owner] * (1 + part.gain_error)
-        signal = observing.convolve(self.cmb + self.setup.foregrounds[owner], beam)
+        cmb = self.cmb
+        if index := params.sky.birefringence_index:
+            more = (part.frequency_ghz / PIVOT_GHZ) ** index - 1
+            cmb = rotate(cmb, more * params.sky.birefringence_arcmin * ARCMIN)
+        signal = observing.convolve(cmb + self.setup.foregrounds[owner], beam)
         if part.leakage_e or part.leakage_b:
             signal += observing.leakage(self._sky_temperature(i)[0], part)
         modes, turn = rotate(signal, self.split_angles[i]), None

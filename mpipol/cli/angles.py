@@ -1,6 +1,7 @@
-"""`mpipol angles`: from maps, SACC bandpowers or one EB spectrum to a table or JSON."""
+"""`mpipol angles`: from maps, published spectra or measured angles to a table or JSON."""
 
 import json
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -9,32 +10,64 @@ import numpy as np
 
 from mpipol import defaults
 from mpipol.angles.angle_fit import AngleFit
-from mpipol.angles.bandpowers import fit_bandpowers, fit_stacked
-from mpipol.angles.estimate import finish
+from mpipol.angles.bandpowers import Problem, each_spectrum, fit_bandpowers
 from mpipol.angles.nulls import NULL_TESTS
+from mpipol.angles.prior import birefringence_from_angles
+from mpipol.angles.rows import Rows
 from mpipol.cli.terminal import check_figure, plain, print_table
 from mpipol.errors import InputError
-from mpipol.files.bandpowers import kind_of_input, read_bandpowers, read_stacked_eb
+from mpipol.files.angle_tables import read_angles, read_prior
+from mpipol.files.bandpowers import kind_of_input, read_bandpowers
+from mpipol.files.ell_tables import read_dust_template
 from mpipol.pipeline.settings import Analysis, SeparationParams
 from mpipol.pipeline.user_files import Request, calibrate, write_derotated
 from mpipol.report import eb_plot
 from mpipol.results.tables import Table, null_table
-from mpipol.sky.cmb import cmb_theory
 from mpipol.units import ARCMIN, DEGREE
 
 FLAGGED = 3  # the exit code when no angle was measured
+_MOST_SINGLES = 12
+# The options that only some kinds of input can use.
+_NEEDS = {
+    ("maps",): ("mask", "hits", "derotate", "leakage", "free_splits"),
+    ("spectra",): (
+        "group",
+        "range",
+        "against",
+        "covariance",
+        "convention",
+        "spectrum",
+        "unit",
+        "frequency",
+    ),
+    ("maps", "spectra"): ("tb", "dust_eb", "cross_only", "tracers", "common", "lmin", "lmax"),
+}
+# The fit, its EB before and after, and the fits of single spectra.
+Outcome = tuple[AngleFit, eb_plot.EbChange | None, dict[str, AngleFit]]
 
 
 def angles(args: Namespace) -> int:
     check_figure(args.figure)
     if args.derotate and args.derotate.is_file():
         raise InputError(f"--derotate {args.derotate}: that is a file, and a folder is needed.")
-    kind = kind_of_input(args.input)
-    fit, change = _from_maps(args) if kind == "table" else _from_spectra(args, kind)
+    kind = kind_of_input(args.input[0]) if len(args.input) == 1 else "spectra"
+    holds = {"table": "maps", "angles": "angles"}.get(kind, "spectra")
+    for needed, options in _NEEDS.items():
+        for option in options:
+            if getattr(args, option) and holds not in needed:
+                name, what = option.replace("_", "-"), " or ".join(needed)
+                raise InputError(f"--{name} needs {what}, and {args.input[0]} holds {holds}.")
+    if args.dust_eb and args.dust_eb.lower() not in ("none", "tb"):
+        args.dust_eb = Path(args.dust_eb)
+    elif args.dust_eb:
+        args.dust_eb = args.dust_eb.lower()
+    fit, change, singles = {"maps": _from_maps, "angles": _from_angles, "spectra": _from_spectra}[
+        holds
+    ](args)
     if args.json:
-        print(json.dumps(_as_json(fit), indent=1))
+        print(json.dumps(_as_json(fit, singles), indent=1))
     else:
-        _print_fit(fit)
+        _print_fit(fit, singles)
     if args.figure:
         eb_plot.draw_eb(args.figure, change, fit)
     return 0 if np.isfinite(fit.angle).any() else FLAGGED
@@ -49,8 +82,11 @@ def map_request(
     return Request(table, analysis, mask, args.hits, args.apodization_deg, separation)
 
 
-def _from_maps(args: Namespace) -> tuple[AngleFit, eb_plot.EbChange]:
-    found = calibrate(map_request(args, args.input, args.mask))
+def _from_maps(args: Namespace) -> Outcome:
+    args.channels = _listed(args.tracers) if args.tracers else None
+    if args.channels and args.derotate:
+        raise InputError("--derotate needs every channel's angle: drop --tracers.")
+    found = calibrate(map_request(args, args.input[0], args.mask))
     fit, lmin = found.fit, found.request.analysis.lmin
     if args.derotate and fit.flags:
         fit = fit.noting("No de-rotated maps were written, because the fit is flagged.")
@@ -58,41 +94,115 @@ def _from_maps(args: Namespace) -> tuple[AngleFit, eb_plot.EbChange]:
         table = write_derotated(args.derotate, found)
         fit = fit.noting(f"The de-rotated maps are listed in {table}.")
     spectra = found.data.without_leakage or found.data.spectra
+    spectra = spectra.subset(spectra.instrument.select(args.channels))
     spectra = (args.free_splits and spectra.splits) or spectra
-    return fit, eb_plot.change_in_spectra(spectra, np.nan_to_num(fit.angle), lmin)
+    sums = np.nan_to_num(fit.angle) + np.nan_to_num(fit.birefringence)
+    return fit, eb_plot.change_in_spectra(spectra, sums, lmin), {}
 
 
-def _from_spectra(args: Namespace, kind: str) -> tuple[AngleFit, eb_plot.EbChange]:
-    for option in ("mask", "hits", "derotate", "leakage", "free_splits"):
-        if getattr(args, option):
-            raise InputError(
-                f"--{option.replace('_', '-')} needs maps, and {args.input} holds spectra."
-            )
-    if kind == "sacc":
-        data = read_bandpowers(args.input, lmin=args.lmin or 0, lmax=args.lmax)
-        fit = fit_bandpowers(data, common=args.common)
-        change = eb_plot.change_in_bandpowers(data, np.nan_to_num(fit.angle))
-    else:
-        stack = read_stacked_eb(args.input, lmin=args.lmin or 0, lmax=args.lmax)
-        fit = fit_stacked(stack, theory := cmb_theory(int(stack.last.max())))
-        change = eb_plot.change_in_stack(stack, theory, np.nan_to_num(fit.angle))
+def _from_spectra(args: Namespace) -> Outcome:
+    stated = {key: getattr(args, key) or "" for key in ("convention", "spectrum", "unit")}
+    data = read_bandpowers(
+        args.input,
+        lmin=args.lmin or 0,
+        lmax=args.lmax,
+        covariance=args.covariance,
+        frequency_ghz=dict(args.frequency or ()),
+        **stated,
+    )
+    try:
+        tracers = _listed(args.tracers) if args.tracers else None
+        prior = read_prior(args.prior_file, data.channels) if args.prior_file else None
+        every, data = (
+            data.channels,
+            data.select(tracers, dict(map(_range, args.range or ())), args.cross_only),
+        )
+        fit = fit_bandpowers(
+            data,
+            common=args.common,
+            groups=[_listed(each) for each in args.group or ()],
+            tb=args.tb,
+            against=args.against or "own",
+            prior=prior and prior.subset([every.index(name) for name in data.channels]),
+            birefringence=args.birefringence,
+            dust_eb=read_dust_template(args.dust_eb)
+            if isinstance(args.dust_eb, Path)
+            else args.dust_eb,
+            beta_index=args.beta_index,
+        )
+    except InputError as error:
+        raise InputError(f"{', '.join(map(str, args.input))}: {error}") from None
     binned = (args.bins, args.binning) != (defaults.BINS, defaults.BINNING)
     if args.estimator or args.iterations or binned:
         fit = fit.noting(
             "Published spectra are fitted in their own bins, with their own errors: "
             "--estimator is unused, as are --bins, --binning and --iterations."
         )
-    return finish(fit, args.birefringence), change
+    rows = Rows.of(data, tb=args.tb, own=args.against != "theory")
+    problem = Problem(data, rows, np.eye(len(data.channels)))
+    singles = (
+        each_spectrum(problem) if 1 < len(rows.spectra(data.channels)) <= _MOST_SINGLES else {}
+    )
+    sums = np.nan_to_num(fit.angle) + np.nan_to_num(fit.birefringence)
+    return fit, eb_plot.change_in_bandpowers(problem, sums), singles
 
 
-def _print_fit(fit: AngleFit) -> None:
+def _from_angles(args: Namespace) -> Outcome:
+    names, angle, covariance, frequency = read_angles(args.input[0])
+    if not args.prior_file:
+        raise InputError(
+            f"{args.input[0]} holds measured angles. To get β from them, give --prior."
+        )
+    if args.beta_index and np.isnan(frequency).any():
+        raise InputError(f"{args.input[0]}: --beta-index needs a frequency_ghz in every row.")
+    prior, frequency_ghz = (
+        read_prior(args.prior_file, names),
+        frequency if args.beta_index else None,
+    )
+    return (
+        birefringence_from_angles(
+            angle, covariance, prior, channels=names, frequency_ghz=frequency_ghz
+        ),
+        None,
+        {},
+    )
+
+
+def _listed(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _range(text: str) -> tuple[str, tuple[float, float]]:
+    if not (match := re.fullmatch(r"(.+)=(\d*):(\d*)", text)):
+        raise InputError(f"write --range {text} as NAME=LMIN:LMAX.")
+    return match[1], (float(match[2] or 0), float(match[3] or "inf"))
+
+
+def _single(fit: AngleFit) -> tuple[float, float]:
+    return float(fit.angle[0]), float(fit.sigma[0])
+
+
+def _angle_table(title: str, first: str, values: list[tuple[str, float, float]]) -> Table:
+    rows = [(name, a / ARCMIN, s / ARCMIN, a / DEGREE, s / DEGREE) for name, a, s in values]
+    shown = [row if row[1] == row[1] else (row[0], "flagged", "", "", "") for row in rows]
+    return Table(
+        "angles", title, [first, "angle (arcmin)", "σ (arcmin)", "angle (deg)", "σ (deg)"], shown
+    )
+
+
+def _print_fit(fit: AngleFit, singles: dict[str, AngleFit]) -> None:
     values = [*zip(fit.channels, fit.angle, fit.sigma, strict=True)]
     if not fit.includes_birefringence:
         values.append(("birefringence β", fit.birefringence, fit.birefringence_sigma))
-    rows = [(name, a / ARCMIN, s / ARCMIN, a / DEGREE, s / DEGREE) for name, a, s in values]
-    rows = [row if row[1] == row[1] else (row[0], "flagged", "", "", "") for row in rows]
-    header = ["channel", "angle (arcmin)", "σ (arcmin)", "angle (deg)", "σ (deg)"]
-    print_table(Table("angles", f"Polarization angles, estimator {fit.estimator}", header, rows))
+    print_table(_angle_table(f"Polarization angles, estimator {fit.estimator}", "channel", values))
+    if singles:
+        values = [(name, *_single(each)) for name, each in singles.items()]
+        print_table(_angle_table("One angle from each spectrum by itself", "spectrum", values))
+    if np.isfinite(index := fit.birefringence_index):
+        print(
+            "\nβ is at 150 GHz, and goes as ν^n with "
+            f"n = {index:.2f} ± {fit.birefringence_index_sigma:.2f}."
+        )
     if fit.null_tests:
         print_table(null_table(list(fit.null_tests), np.array([list(fit.null_tests.values())])))
     print(f"\nχ² = {fit.chi2:.1f} for {fit.dof} degrees of freedom." if fit.dof else "")
@@ -100,8 +210,7 @@ def _print_fit(fit: AngleFit) -> None:
         print(line)
 
 
-def _as_json(fit: AngleFit) -> dict[str, Any]:
-
+def _as_json(fit: AngleFit, singles: dict[str, AngleFit]) -> dict[str, Any]:
     return {
         "estimator": fit.estimator,
         "channels": fit.channels,
@@ -113,6 +222,18 @@ def _as_json(fit: AngleFit) -> dict[str, Any]:
         "includes_birefringence": fit.includes_birefringence,
         "birefringence_arcmin": plain(fit.birefringence / ARCMIN),
         "birefringence_sigma_arcmin": plain(fit.birefringence_sigma / ARCMIN),
+        "birefringence_index": plain(fit.birefringence_index),
+        "birefringence_index_sigma": plain(fit.birefringence_index_sigma),
+        "spectra": {
+            name: dict(
+                zip(
+                    ("angle_arcmin", "sigma_arcmin"),
+                    plain(np.divide(_single(each), ARCMIN)),
+                    strict=True,
+                )
+            )
+            for name, each in singles.items()
+        },
         "null_tests": {
             name: dict(zip(NULL_TESTS, plain(each), strict=True))
             for name, each in fit.null_tests.items()

@@ -84,13 +84,26 @@ def build_parser() -> argparse.ArgumentParser:
     _output(add, "DIR", "the folder for the maps")
 
     add = command("angles", "angles", "measure angles from maps or from published bandpowers")
-    add("input", type=Path, metavar="INPUT", help="a channel table, SACC file or EB spectrum")
+    add("input", type=Path, nargs="+", metavar="INPUT", help="a channel table, spectra or angles")
     _estimator(add)
     add("--mask", type=Path, metavar="FITS", help="a mask; it is apodized for you")
     add("--birefringence", action="store_true", help="fit cosmic birefringence too")
+    add(
+        "--dust-eb", metavar="MODEL", help="fit β by the foregrounds; dust's EB: none, tb or a file"
+    )
+    add("--beta-index", action="store_true", help="fit β as a power law in frequency")
     add("--json", action="store_true", help="print JSON in place of the table")
-    add("--figure", type=Path, metavar="FILE", help="draw EB before and after (.png, .pdf)")
+    add("--figure", type=Path, metavar="FILE", help="draw the EB, the fit and β (.png, .pdf)")
     add("--derotate", type=Path, metavar="DIR", help="write the de-rotated maps there")
+    add("--tracers", metavar="A,B,...", help="fit only these channels or tracers")
+    add("--group", action="append", metavar="A,B,...", help="spectra: these share an angle")
+    add("--range", action="append", metavar="A=LMIN:LMAX", help="spectra: one tracer's multipoles")
+    add("--against", choices=("own", "theory"), help="spectra: whose EE to use (default: own)")
+    add("--covariance", type=Path, metavar="FILE", help="spectra: of all the points, text or .npy")
+    add("--convention", help="spectra: cosmo (default) or iau")
+    add("--spectrum", help="spectra: which one a text file holds, such as eb, if it does not say")
+    add("--unit", help="spectra: cl or dl, if the file does not say")
+    add("--frequency", type=_setting, action="append", metavar="A=GHZ", help="spectra: a tracer's")
 
     add = command("separate", "separate", "separate the components of a channel table's maps")
     add("table", type=Path, metavar="TABLE", help="a channel table with maps and depths")
@@ -180,6 +193,17 @@ def _estimator(add: Any) -> None:
     add("--common", action="store_true", help="one angle for all channels")
     add("--leakage", action="store_true", help="project the temperature out of E and B")
     add("--free-splits", action="store_true", help="an angle for each split of a channel")
+    add(
+        "--cross-only", action="store_true", help="only spectra between different splits or tracers"
+    )
+    add("--tb", action="store_true", help="fit TB beside EB")
+    add(
+        "--prior",
+        type=Path,
+        dest="prior_file",
+        metavar="FILE",
+        help="a table of priors on the angles",
+    )
     add("--hits", type=Path, metavar="FITS", help="a hit map that all channels share")
     taper = defaults.APODIZATION_DEG
     add("--apodization-deg", type=float, default=taper, metavar="DEG", help="the mask's taper")

@@ -1,100 +1,94 @@
-"""Published spectra: SACC files, and a bare EB spectrum as text."""
+"""Published spectra in any of the formats that are read."""
 
 import re
-import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from mpipol.angles.bandpowers import Bandpowers, StackedEb
-from mpipol.errors import InputError
-from mpipol.files.text import read_numbers, read_text
-from mpipol.limits import MAX_LMAX
+from mpipol.angles.published import Bandpowers
+from mpipol.errors import InputError, suggestion
+from mpipol.files.newdat import is_newdat, read_newdat
+from mpipol.files.points import Listing, assemble
+from mpipol.files.sacc_spectra import HDF5_MARK, read_sacc
+from mpipol.files.text import read_text
+from mpipol.files.text_spectra import KINDS, read_covariance, read_text_spectra
 
 
 def kind_of_input(path: Path) -> str:
-    """By what the file holds: "sacc", "stack" for one EB spectrum, or "table" of channels."""
+    """By what it holds: "sacc", "newdat", "text" spectra, "angles", or a "table" of channels."""
     if path.is_file():
         with path.open("rb") as file:
-            if file.read(6).startswith((b"SIMPLE", b"\x1f\x8b")):
+            if file.read(6).startswith((b"SIMPLE", b"\x1f\x8b", HDF5_MARK)):
                 return "sacc"
     text = read_text(path)
-    is_table = re.search(r"(?i)frequency|fwhm|\.fits", text) and re.search(r"(?i)\bname\b", text)
-    numbers_only = re.search(r"(?m)^[\s\"]*\d[-+\d\s.,;|eE\"]*$", text)
-    return "stack" if numbers_only and not is_table else "table"
+    if path.suffix.lower() == ".newdat" or is_newdat(text):
+        return "newdat"
+    if re.search(r"(?i)\bname\b", text):
+        if re.search(r"(?i)(?<![a-z_])sigma[_ (]*(deg|arcmin)", text) and not re.search(
+            r"(?i)fwhm|\.fits", text
+        ):
+            return "angles"
+        if re.search(r"(?i)frequency|fwhm|\.fits", text):
+            return "table"
+    return "text" if re.search(r"(?m)^[\s\"]*\d[-+\d\s.,;|eE\"]*$", text) else "table"
 
 
-def read_bandpowers(path: str | Path, *, lmin: int = 0, lmax: int | None = None) -> Bandpowers:
-    """The polarization spectra of a SACC file whose bins' centres are within `lmin` … `lmax`."""
-    import sacc  # slow to import
+def read_bandpowers(
+    path: str | Path | Sequence[str | Path],
+    *,
+    lmin: int = 0,
+    lmax: int | None = None,
+    covariance: str | Path | None = None,
+    convention: str = "",
+    spectrum: str = "",
+    unit: str = "",
+    frequency_ghz: Mapping[str, float] | None = None,
+) -> Bandpowers:
+    """The spectra within `lmin` … `lmax` of one file or several: SACC, .newdat or text.
 
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            data = sacc.Sacc.load_fits(str(path))
-    except Exception as error:  # sacc lets through whatever a foreign file happens to raise
-        raise InputError(
-            f"{path}: this is no SACC file, or it is truncated ({error}). "
-            "Maps are given through a channel table."
-        ) from error
-    points = [
-        (index, point, match[1].lower())
-        for index, point in enumerate(data.data)
-        if (match := re.fullmatch(r".*cl_([eb]{2})", point.data_type, re.IGNORECASE))
-        and lmin <= point.tags.get("ell", -1) <= (lmax or np.inf)
-    ]
-    if not points:
-        raise InputError(
-            f"{path}: no polarization spectra (cl_ee, cl_eb, cl_bb) in this range of ℓ. "
-            "Maps are given through a channel table."
+    The rest says what a file does not: a `covariance` for all the points, the `convention` ("cosmo"
+    or "iau"), which `spectrum` it is (such as "eb"), its `unit` ("cl" or "dl") and the frequencies.
+    """
+    convention, spectrum, unit = convention.lower(), spectrum.lower(), unit.lower()
+    for value, known in ((convention, ("cosmo", "iau")), (spectrum, KINDS), (unit, ("cl", "dl"))):
+        if value and value not in known:
+            raise InputError(f"'{value}' is unknown. {suggestion(value, known)}")
+    listings = []
+    for each in map(Path, [path] if isinstance(path, str | Path) else path):
+        listing = _read(each, spectrum, unit, covariance is None)
+        if listing.is_iau and convention == "cosmo":
+            raise InputError(f"{each}: it says that it is IAU, and --convention says COSMO.")
+        listings.append(replace(listing, is_iau=listing.is_iau or convention == "iau"))
+    size = sum(len(each.points) for each in listings)
+    given = None if covariance is None else read_covariance(Path(covariance), size)
+    data = assemble(listings, given, lmin, lmax or np.inf)
+    for name in frequency_ghz or ():
+        if name not in data.channels:
+            raise InputError(f"no tracer '{name}'. {suggestion(name, data.channels)}")
+    known_ghz = dict(zip(data.channels, np.asarray(data.frequency_ghz), strict=True)) | dict(
+        frequency_ghz or {}
+    )
+    notes = [*data.notes]
+    if not convention and not all(each.is_iau for each in listings):
+        notes.append(
+            "COSMO is assumed. For IAU spectra give --convention iau, which turns the sign."
         )
-    if data.covariance is None:
-        raise InputError(f"{path}: the bandpowers come with no covariance.")
-
-    used = {name for _, point, _ in points for name in point.tracers}
-    channels = [name for name in data.tracers if name in used]
-    ell = sorted({point.tags["ell"] for _, point, _ in points})
-    place = np.full((len(ell), 2 * len(channels), 2 * len(channels)), -1)
-    for number, (_, point, kind) in enumerate(points):
-        i, j = (
-            channels.index(name) + len(channels) * (field == "b")
-            for name, field in zip(point.tracers, kind, strict=True)
-        )
-        place[ell.index(point.tags["ell"]), [i, j], [j, i]] = number
-    kept = [index for index, _, _ in points]
-    values = np.array([np.ma.filled(point.value, np.nan) for _, point, _ in points], float)
-    covariance = np.asarray(data.covariance.dense, float)[np.ix_(kept, kept)]
-    result = Bandpowers(tuple(channels), np.array(ell), values, covariance, place)
-    if not (np.isfinite(values).all() and np.isfinite(covariance).all()):
-        raise InputError(f"{path}: the bandpowers or their covariance hold NaN.")
-    if np.any(np.diag(covariance) <= 0):
-        raise InputError(f"{path}: the covariance has a variance that is not above 0.")
-    for i, name in enumerate(channels):
-        if not result.complete[:, i].any():
-            raise InputError(
-                f"{path}: {name} needs EE, EB, BE and BB at the same ℓ, and lacks one."
-            )
-    return result
+    return replace(data, frequency_ghz=np.array(list(known_ghz.values())), notes=tuple(notes))
 
 
-def read_stacked_eb(path: str | Path, *, lmin: int = 0, lmax: int | None = None) -> StackedEb:
-    """The bins within `lmin` … `lmax` of a table: first ℓ, last ℓ, C_ℓ^EB and its error in µK²."""
-    columns = ["ell_min", "ell_max", "cl_eb_uk2", "sigma_uk2"]
-    table = read_numbers(Path(path), columns)
-    if table.shape[1] != len(columns):
-        raise InputError(f"{path}: an EB spectrum has the four columns {', '.join(columns)}.")
-    first, last, _, sigma = table.T
-    good = (first >= 2) & (first <= last) & (last <= MAX_LMAX) & (sigma > 0)
-    good &= (first % 1 == 0) & (last % 1 == 0)
-    if not good.all():
+def _read(path: Path, spectrum: str, unit: str, needs_errors: bool) -> Listing:
+    kind = kind_of_input(path)
+    if kind == "newdat":
+        return read_newdat(path)
+    if kind == "text":
+        return read_text_spectra(path, spectrum, unit, needs_errors)
+    if kind != "sacc":
         raise InputError(
-            f"{path}, row {np.argmin(good) + 1} of the numbers: need whole 2 ≤ ell_min ≤ ell_max ≤ "
-            f"{MAX_LMAX}, and an error above 0."
+            f"{path}: it holds no spectra. Several files in one fit must all be spectra."
         )
-    order = np.argsort(first)
-    if np.any(first[order][1:] <= last[order][:-1]):
-        raise InputError(f"{path}: bins overlap or repeat, so their errors are not independent.")
-    first, last, cl, sigma = table[(first >= lmin) & (last <= (lmax or np.inf))].T
-    if not len(first):
-        raise InputError(f"{path}: no bin lies in this range of ℓ.")
-    return StackedEb(first.astype(int), last.astype(int), cl, sigma)
+    listing = read_sacc(path)
+    if not unit:
+        return listing
+    return replace(listing, points=[each._replace(is_dl=unit == "dl") for each in listing.points])

@@ -68,3 +68,11 @@ def _read(path: Path, kind: str, letter: str, start: int) -> tuple[Array, Array]
     if np.any(np.diff(ell) <= 0) or ell[0] > start or not 2 <= ell[-1] < 1e6:
         raise InputError(f"{path}: ℓ must start at {start} or below, and rise.")
     return ell, table[:, -1]
+
+
+def read_dust_template(path: Path) -> Array:
+    """C_ℓ^EB from ℓ = 0 in any unit, from the columns ℓ and C_ℓ."""
+    ell, values = _read(path, "dust", "c", _LOWEST_START)
+    if not values.any():
+        raise InputError(f"{path}: the template's EB is 0 throughout.")
+    return np.interp(np.arange(int(ell[-1]) + 1), ell, values)

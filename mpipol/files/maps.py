@@ -63,7 +63,7 @@ class ChannelMaps(Sequence[Array]):
         ]
         if not named and (len(names), self._columns[i]) != (3, [1, 2]):
             raise InputError(
-                f"{header.path}: removing leakage needs the temperature, and there is no I among "
+                f"{header.path}: this takes the temperature, and there is no I among "
                 f"its columns ({', '.join(header.columns)})."
             )
         column = named[0] if named else 0

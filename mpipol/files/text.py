@@ -175,6 +175,15 @@ def read_numbers(path: Path, columns: Sequence[str], *, optional: int = 0) -> Ar
     return np.array(table)
 
 
+def read_columns_of_numbers(path: Path) -> tuple[list[str], Array]:
+    """A table of numbers [row, column], and its header's names if there is one for each column."""
+    text = re.sub(r" *[(\[] *([uµμm]?K)\^?[2²] *[)\]]", r"_\1_2", read_text(path)).replace(
+        "ℓ", "ell"
+    )
+    header, table = _number_records(text, 2)[0], read_numbers(path, ["ℓ", "value"])
+    return header if len(header) == table.shape[1] else [], table
+
+
 def _number_records(text: str, fewest: int) -> tuple[list[str], list[tuple[int, list[str]]]]:
     """The names in the last line above the numbers, and each row's line number and cells."""
     header: list[str] = []

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpipol.angles.angle_fit import AngleFit
-from mpipol.angles.estimate import LARGEST_BETA_SIGMA, estimate_angles
+from mpipol.angles.angle_fit import LARGEST_BETA_SIGMA, AngleFit
+from mpipol.angles.estimate import estimate_angles
 from mpipol.angles.matrix import fit_matrix
 from mpipol.arrays import outer
 from mpipol.campaign.setup import Setup
@@ -46,23 +46,24 @@ def mean_spectra(setup: Setup, leakage: bool) -> Spectra:
     if leakage:
         tt, te = config.theory.temperature[:, 2 : lmax + 1]
         cmb[0, 2:] -= te**2 / tt
+    gain, leak = weighting.side_effects(cmb[0]) if weighting else (np.ones(1), 0)
+    cmb[1] += leak
     sky = np.einsum("sl,st,lij->lsitj", cmb, np.eye(2), outer(spectra.beams)).reshape(
         spectra.cl.shape
     )
-    return replace(spectra, cl=spectra.cl + sky + spectra.noise())
+    return replace(spectra, cl=spectra.cl + sky + gain[:, None, None] * spectra.noise())
 
 
-def expected_fit(spectra: Spectra, analysis: Analysis, setup: Setup) -> AngleFit:
-    """That analysis of them, with no EB to fit. Its angles are α + β, or 0 under a prior."""
+def expected_fit(spectra: Spectra, name: str, setup: Setup) -> AngleFit:
+    """That analysis of them, with no EB to fit. It has a β only through a prior."""
     count, cl = len(spectra.instrument), spectra.cl.copy()
     cl[:, :count, count:] = cl[:, count:, :count] = 0
-    options = analysis.model_dump(exclude={"prior", "leakage", "free_splits"})
-    options["birefringence"] &= analysis.prior
-    prior = setup.config.prior
-    prior = replace(prior, mean=0 * prior.mean) if prior and analysis.prior else None
-    return estimate_angles(
-        replace(spectra, cl=cl), **options, prior=prior, theory=setup.config.theory
-    )
+    left_out = ("free_splits", "cross_only", "tb", "dust_eb", "beta_index")
+    options = {k: v for k, v in setup.config.options[name].items() if k not in left_out}
+    if prior := options["prior"]:
+        options["prior"] = replace(prior, mean=0 * prior.mean)
+    options["birefringence"] &= prior is not None
+    return estimate_angles(replace(spectra, cl=cl), **options)
 
 
 def beta_from_foregrounds(spectra: Spectra, analysis: Analysis, setup: Setup) -> float:
@@ -75,6 +76,9 @@ def beta_from_foregrounds(spectra: Spectra, analysis: Analysis, setup: Setup) ->
             "iterations": None,
             "binning": "uniform",
             "free_splits": False,
+            "tb": False,
+            "dust_eb": None,
+            "beta_index": False,
         }
     )
     edges = resolve_analysis(matrix, spectra.instrument, spectra.coverage.noise)[1]

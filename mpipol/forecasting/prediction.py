@@ -149,9 +149,9 @@ def _numbers(campaign: Campaign, lmin: int, lmax: int | None) -> Array:
             f"a forecast needs every channel's angle, and {params.separation.angles} has a subset."
         )
     spectra = mean_spectra(setup, analysis.leakage)
-    fit = expected_fit(spectra, analysis, setup)
+    fit = expected_fit(spectra, params.separation.angles, setup)
     beta = fit.birefringence_sigma
-    if not analysis.prior:
+    if not (analysis.prior or analysis.prior_file):
         beta = beta_from_foregrounds(spectra, analysis, setup)
 
     reach = plan.resolution.lmax
@@ -170,6 +170,9 @@ def _notes(campaign: Campaign, covariance: Array, beta: float) -> list[str]:
     params, notes = campaign.params, []
     assert params.separation
     analysis = params.angles[params.separation.angles]
+    has_prior = analysis.prior or analysis.prior_file
+    if analysis.needs_temperature or analysis.dust_eb or analysis.beta_index or analysis.cross_only:
+        notes.append("The forecast leaves out tb, dust_eb, beta_index and cross_only.")
     if np.isnan(covariance).any():
         notes.append("The data do not constrain every angle, so the shift that is left is unknown.")
     if analysis.estimator not in ("robust", "matrix") or analysis.binning == "smooth":
@@ -177,7 +180,7 @@ def _notes(campaign: Campaign, covariance: Array, beta: float) -> list[str]:
             f"The errors of `{analysis.estimator}` leave out its bias from the foregrounds' EB."
         )
     if not math.isnan(beta):
-        source = "the prior on the angles" if analysis.prior else "foregrounds that have no EB"
+        source = "the prior on the angles" if has_prior else "foregrounds that have no EB"
         notes.append(f"σ(β) rests on {source}.")
     if true_indices(params.sky) is None and params.sky.foregrounds != "none":
         notes.append(
@@ -185,6 +188,6 @@ def _notes(campaign: Campaign, covariance: Array, beta: float) -> list[str]:
         )
     return (
         [*notes, "Self-calibration takes the birefringence β to be 0."]
-        if math.isnan(beta) or not analysis.prior
+        if math.isnan(beta) or not has_prior
         else notes
     )

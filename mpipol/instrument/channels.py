@@ -247,6 +247,13 @@ class Instrument:
         return not any(each.ell_knee or each.noise_shape is not None for each in self.channels)
 
     @property
+    def red_ell(self) -> float:
+        """The highest ℓ, up to 100, at which the typical noise is 5 times its white level."""
+        tables = [len(c.noise_shape) - 1 for c in self.channels if c.noise_shape is not None]
+        excess = [each.excess_noise(min([100, *tables])) for each in self.channels]
+        return float(np.flatnonzero(np.log1p(excess).mean(axis=0) > math.log(5)).max(initial=0))
+
+    @property
     def distinct_frequencies(self) -> int:
         return len(set(self.column("frequency_ghz")))
 

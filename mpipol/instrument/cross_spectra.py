@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpipol.arrays import Array, outer
+from mpipol.errors import InputError
 from mpipol.instrument.channels import Instrument
-from mpipol.instrument.splits import averaging, differencing
-from mpipol.sphere.harmonics import lmax_of, multipole
-from mpipol.sphere.spectra import Coverage
+from mpipol.instrument.splits import averaging, differencing, fewest_differences
+from mpipol.sphere.harmonics import lmax_of, multipole, sum_over_m
+from mpipol.sphere.spectra import Coverage, derotate
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,8 @@ class Spectra:
     levels: Array | float = 1.0  # [N]: each channel's noise level, over the coverage's
     splits: "Spectra | None" = None  # the spectra of all the maps, of which these are the means
     measured_noise: Array | None = None  # [ℓ, 2N, 2N]: from the splits' differences
+    # [ℓ, 2, 2N + 1]: the cleanest map's T and the highest one's, with each field and with itself.
+    temperature: Array | None = None
 
     @property
     def lmax(self) -> int:
@@ -68,9 +71,21 @@ class Spectra:
         )
         coverage = replace(self.coverage, unevenness=mean(self.coverage.unevenness))
         cl, beams, levels = mixed(self.cl, weights), self.beams @ weights.T, mean(self.levels)
-        return Spectra(
+        found = Spectra(
             cl, beams, instrument, coverage, self.mode_share, quadrature, levels, None, noise
         )
+        if self.temperature is None:
+            return found
+        crossed = self.temperature[..., :-1] @ np.kron(np.eye(2), weights).T
+        return replace(found, temperature=np.concatenate([crossed, self.temperature[..., -1:]], -1))
+
+    def cross_only(self) -> "Spectra":
+        """With the EB and EE − BB of different splits alone, which no noise can bias."""
+        if self.measured_noise is None or not self.instrument.has_splits:
+            raise InputError("cross-spectra alone take splits that share their channel's angle.")
+        turned = derotate(self.measured_noise, np.full(len(self.instrument), np.pi / 4))
+        coverage = replace(self.coverage, doubt=1 / fewest_differences(self.instrument))
+        return replace(self, cl=self.cl - (self.measured_noise - turned) / 2, coverage=coverage)
 
 
 def mixed(matrix: Array, weights: Array) -> Array:
@@ -98,6 +113,13 @@ def cross_spectra(
                 np.sqrt(2 * ell * (2 * ell + 1)) * coverage.mean_square
             )
     return Spectra(cl, beams[: len(cl)], instrument, coverage, quadrature=quadrature)
+
+
+def temperature_spectra(temperature: Array, modes: Array, coverage: Coverage) -> Array:
+    """Of weighted T modes [k, mode] with `modes` [2, channel, mode] and with themselves."""
+    fields, count = modes.reshape(-1, modes.shape[-1]), 2 * np.arange(lmax_of(modes) + 1) + 1
+    sums = np.array([[sum_over_m(t * field) for field in (*fields, t)] for t in temperature])
+    return (sums / (count * coverage.mean_square)).transpose(2, 0, 1)
 
 
 def of_means(parts: Spectra, instrument: Instrument) -> Spectra:

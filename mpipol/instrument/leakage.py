@@ -10,7 +10,7 @@ import numpy as np
 
 from mpipol.arrays import Array
 from mpipol.instrument.channels import Instrument
-from mpipol.sphere.harmonics import lmax_of
+from mpipol.sphere.harmonics import lmax_of, per_mode
 
 _CLEANEST_GHZ = 130
 _MODES_PER_TEMPLATE = 4
@@ -32,13 +32,13 @@ def project_out(modes: Array, templates: Array, sky_fraction: float) -> Array:
     Returns the part [ℓ] of the modes that is left.
     """
     lmax, low = lmax_of(modes), 2
-    left = np.ones(lmax + 1)
+    left, growth = np.ones(lmax + 1), per_mode(np.arange(lmax + 1.0) ** 2)
     while low <= lmax:
         fewest = math.sqrt(low**2 + _MODES_PER_TEMPLATE * len(templates) / sky_fraction)
-        high = max(low + round(1 / sky_fraction), math.ceil(fewest))
+        high = max(low + round(1 / sky_fraction), low + len(templates) // 4, math.ceil(fewest))
         high = high if 2 * high - low <= lmax + 1 else lmax + 1
         band = slice(low**2, high**2)
-        basis = _orthonormal(templates[:, band])
+        basis = _orthonormal(templates[:, band] * growth[band])
         modes[..., band] -= modes[..., band] @ basis @ basis.T
         left[low:high] = max(1 - basis.shape[1] / (len(basis) * sky_fraction), 0.1)
         low = high

@@ -2,12 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 from mpipol import defaults
-from mpipol.angles.estimate import plan_fit
+from mpipol.angles.estimate import check_extras, plan_fit
 from mpipol.angles.prior import AnglePrior
 from mpipol.arrays import Array
 from mpipol.errors import InputError
+from mpipol.files.angle_tables import read_prior
+from mpipol.files.ell_tables import read_dust_template
 from mpipol.instrument.channels import Instrument
 from mpipol.pipeline.footprint import Footprint
 from mpipol.pipeline.settings import Analysis, SeparationParams
@@ -29,6 +34,23 @@ class Config:
     plan: Plan | None = None
     seed: int = defaults.SEED  # of the chains
 
+    @cached_property
+    def options(self) -> dict[str, dict[str, Any]]:
+        """Each analysis's keywords for `estimate_angles`, with its files read."""
+        found = {}
+        for name, each in self.analyses.items():
+            found[name] = each.model_dump(exclude={"leakage", "prior_file"})
+            found[name] |= {"prior": self.prior if each.prior else None, "theory": self.theory}
+            if each.prior_file:
+                found[name]["prior"] = read_prior(each.prior_file, self.instrument.names)
+            if isinstance(each.dust_eb, Path):
+                found[name]["dust_eb"] = read_dust_template(each.dust_eb)
+        return found
+
+    @property
+    def needs_temperature(self) -> bool:
+        return any(each.needs_temperature for each in self.analyses.values())
+
     @property
     def removes_leakage(self) -> bool:
         return any(each.leakage for each in self.analyses.values())
@@ -39,14 +61,26 @@ def resolve_analysis(
 ) -> tuple[Analysis, Array, list[str]]:
     """A copy with its estimator settled, its bin edges, and notes on both; or a refusal."""
     chosen = instrument.subset(instrument.select(each.channels))
+    if each.leakage and each.needs_temperature:
+        raise InputError(
+            "removing leakage takes out all that correlates with T, so there is no TB."
+        )
+    if each.cross_only and not chosen.has_splits:
+        raise InputError("cross-spectra alone take splits, and the channel table has none.")
+    if each.prior_file:
+        read_prior(each.prior_file, instrument.names)
     if each.free_splits:
         if not chosen.has_splits:
             raise InputError("there are no splits to free: the channel table has none.")
-        if each.prior or each.common:
-            raise InputError("freed splits take neither a prior nor one common angle.")
+        if each.prior or each.prior_file or each.common or each.cross_only:
+            raise InputError("freed splits take no prior, common angle or cross_only.")
         chosen = chosen.parts
     settings = each.estimator, each.lmin, each.lmax, each.bins, each.binning, each.iterations
     estimator, edges, notes = plan_fit(chosen, *settings, sky_fraction)
+    dust_eb = None if each.dust_eb is None else str(each.dust_eb)
+    check_extras(
+        estimator, each.tb, dust_eb, each.beta_index, each.birefringence and estimator == "matrix"
+    )
     return each.model_copy(update={"estimator": estimator}), edges, notes
 
 

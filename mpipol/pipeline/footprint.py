@@ -26,6 +26,7 @@ class Footprint:
     hits: Array | None = None  # over their mean; or the mean variance's inverse, if they differ
     apodization: float = masks.APODIZATION
     own_hits: Sequence[Array | None] = ()  # of each map, if they differ
+    red_ell: float = 0.0  # as in `Weighting`
 
     @classmethod
     def of(
@@ -70,14 +71,15 @@ class Footprint:
 
         hits, cuts = own("hits"), [each for each in own("mask") if each is not None]
         present = [each for each in hits if each is not None]
+        found = replace(self, red_ell=instrument.red_ell)
         if not present and not cuts:
-            return self
+            return found
         seen = np.ones(12 * nside**2, bool) if self.observed is None else self.observed.copy()
         for each in (*present, *cuts):
             seen &= each > 0
         if not seen.any():
             raise InputError("the channels' own masks and hit maps leave no sky that they share.")
-        found = replace(self, observed=None if seen.all() else seen)
+        found = replace(found, observed=None if seen.all() else seen)
         if cuts:
             least = np.minimum.reduce(list({id(each): each for each in cuts}.values()))
             found = replace(found, mask=least if self.mask is None else least * self.mask)
@@ -118,7 +120,7 @@ class Footprint:
         if not parts and self.hits is None:
             return None
         kept = np.prod(parts, axis=0, dtype=np.float32) if parts else np.ones_like(self.hits)
-        return Weighting.of(kept, self.hits, self.apodization)
+        return replace(Weighting.of(kept, self.hits, self.apodization), red_ell=self.red_ell)
 
     @property
     def weight(self) -> Array | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpipol.arrays import Array
 from mpipol.instrument import leakage
-from mpipol.instrument.cross_spectra import Spectra, cross_spectra, of_means
+from mpipol.instrument.cross_spectra import Spectra, cross_spectra, of_means, temperature_spectra
 from mpipol.pipeline.config import Config
 from mpipol.sphere import masks
 from mpipol.sphere.harmonics import mode_count, nside_of, to_maps, to_modes
@@ -97,10 +97,18 @@ def measure(source: Source, config: Config) -> Measured:
 
     coverage, levels = (footprint.coverage, footprint.levels) if config.lmax else (Coverage(), 1.0)
 
+    temperature = None
+    if config.lmax and config.needs_temperature:
+        chosen = leakage.cleanest_part(instrument), instrument.parts.ends[1]
+        hot = [source.temperature(i).weighted(weighting, config.lmax, False)[0] for i in chosen]
+        temperature = temperature_spectra(np.array(hot), weighted, coverage)
+
     def spectra(share: Array | float) -> Spectra:
         beams = config.beams[:, instrument.owner]
         parts = cross_spectra(weighted, instrument.parts, beams, coverage, has_pixels)
-        return of_means(replace(parts, mode_share=share, levels=levels), instrument)
+        return of_means(
+            replace(parts, mode_share=share, levels=levels, temperature=temperature), instrument
+        )
 
     found = Measured(source.index, spectra(1.0), rotated, unrotated)
     if not config.removes_leakage:

@@ -53,6 +53,10 @@ def _number_or_file(kind: type, high: float) -> BeforeValidator:
     return BeforeValidator(check)
 
 
+def dust_model(value: Any, info: ValidationInfo) -> Any:
+    return lowered(value) if lowered(value) in ("none", "tb") else existing_file(value, info)
+
+
 def _listed(value: Any) -> Any:
     return (
         [word.strip() for word in value.strip("[]").split(",")] if isinstance(value, str) else value
@@ -84,6 +88,19 @@ class Analysis(Table):
     iterations: Int | None = None
     leakage: bool = False
     free_splits: bool = False
+    cross_only: bool = False
+    tb: bool = False
+    dust_eb: Annotated[str | Path, BeforeValidator(dust_model)] | None = None
+    beta_index: bool = False
+    prior_file: Annotated[Path, BeforeValidator(existing_file)] | None = None
+
+    @property
+    def fits_beta(self) -> bool:
+        return self.birefringence or self.beta_index or self.dust_eb is not None
+
+    @property
+    def needs_temperature(self) -> bool:
+        return self.tb or self.dust_eb == "tb"
 
 
 class SeparationParams(Table):

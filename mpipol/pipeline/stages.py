@@ -32,10 +32,7 @@ def run_pipeline(source: Source, config: Config, mapper: Mapper = map) -> Row:
 def fit_angles(data: Measured, config: Config) -> dict[str, AngleFit]:
     return {
         name: estimate_angles(
-            (each.leakage and data.without_leakage) or data.spectra,
-            **each.model_dump(exclude={"prior", "leakage"}),
-            prior=config.prior if each.prior else None,
-            theory=config.theory,
+            (each.leakage and data.without_leakage) or data.spectra, **config.options[name]
         )
         for name, each in config.analyses.items()
     }
@@ -48,7 +45,9 @@ def make_row(
     row: Row = {"index": data.index if data else 0}
     for name, fit in fits.items():
         each = config.analyses[name]
-        row |= angle_row(name, fit, config.instrument, each.birefringence, each.free_splits)
+        row |= angle_row(
+            name, fit, config.instrument, each.fits_beta, each.free_splits, each.beta_index
+        )
     if not (plan := config.plan) or not (separation := config.separation):
         return row
     lengths = {"steps": separation.chain_steps, "alternations": separation.alternations}

@@ -52,6 +52,8 @@ def calibrate(request: Request) -> Calibration:
             f"--apodization-deg is {request.apodization_deg}; it must be 0 to 45 degrees."
         )
     maps = read_maps(instrument := read_channels(request.table))
+    if request.analysis.prior_file and table_prior(instrument):
+        raise InputError(f"{request.table} has a prior of its own: give that or --prior, not both.")
     source, analysis = UserMaps.of(maps, instrument), request.analysis
 
     def beside(value: Any) -> Any:
@@ -63,7 +65,7 @@ def calibrate(request: Request) -> Calibration:
     config = source.configure(lmax, beside(request.mask), hits, apodization)
     analysis = analysis.model_copy(update={"lmax": config.lmax, "prior": prior is not None})
     name = str(resolve_analysis(analysis, instrument)[0].estimator)
-    theory = cmb_theory(config.lmax) if analysis.birefringence else None
+    theory = cmb_theory(config.lmax) if analysis.fits_beta else None
     if analysis.leakage and request.separation:
         theory = cmb_theory(max(config.lmax, 2 * min(request.separation.nside, source.nside)))
     config = replace(config, analyses={name: analysis}, prior=prior, theory=theory)
@@ -115,7 +117,7 @@ def write_separation(path: Path, found: Calibration, seed: int, mapper: Mapper =
         "frame": found.maps.frame,
         "seed": seed,
         "apodization_deg": request.apodization_deg,
-        "angles": {name: config.analyses[name].model_dump() | {"estimator": name}},
+        "angles": {name: config.analyses[name].model_dump(mode="json") | {"estimator": name}},
         "separation": settings.model_dump(mode="json"),
     }
     notes = [f"The maps are those of {request.table}.", *found.fit.notes]
@@ -125,6 +127,7 @@ def write_separation(path: Path, found: Calibration, seed: int, mapper: Mapper =
         f"map {each.name}": each.map for each in config.instrument.parts.channels
     }
     files |= {"angle mask": request.mask, "hits": request.hits}
+    files |= {key: getattr(request.analysis, key) for key in ("dust_eb", "prior_file")}
     files |= {"separation.mask": settings.mask, "separation.clusters": settings.clusters}
     about = datasets.about(parameters, datasets.input_files(config.instrument, files), notes)
     with store.building(path, about, stages.fixed_datasets(config), row, 1) as writer:

@@ -80,7 +80,7 @@ class UserMaps:
         elif len(self.maps[i]) == 3:
             values = np.ma.filled(np.ma.array(self.maps[i][0], np.float32), np.nan)
         else:
-            raise InputError(f"channel {name}: removing leakage needs I/Q/U maps, and it has no I.")
+            raise InputError(f"channel {name}: this takes I/Q/U maps, and it has no I.")
         seen = (np.abs(values) < masks.MISSING) & (values != 0)
         if np.any(masks.regrid(seen, self.nside) < self.seen * 0.5):
             raise InputError(
@@ -157,19 +157,23 @@ def measure_spectra(
     hits: Array | None = None,
     apodization: float = masks.APODIZATION,
     leakage: bool = False,
+    temperature: bool = False,
 ) -> Spectra:
     """All auto- and cross-spectra, under one weight that every channel shares.
 
     `mask` and `hits` are RING maps at any nside. The mask, with the missing pixels, is tapered over
     `apodization` radians. `lmax` defaults to twice the smallest nside, and at most 1500.
-    `leakage` projects the temperature out of E and B.
+    `leakage` projects the temperature out of E and B. `temperature` measures TE and TB instead.
     """
     if not 0 <= apodization <= np.pi / 4:
         raise InputError(f"apodization is {apodization}; it is in radians, from 0 to π/4.")
     source = UserMaps.of(maps, instrument)
+    if leakage and temperature:
+        raise InputError("removing leakage takes out all that correlates with T: choose one.")
     config = source.configure(lmax, mask, hits, apodization)
     found = measure(
-        source, replace(config, analyses={"": Analysis.model_construct(leakage=leakage)})
+        source,
+        replace(config, analyses={"": Analysis.model_construct(leakage=leakage, tb=temperature)}),
     )
     return found.without_leakage or found.spectra
 

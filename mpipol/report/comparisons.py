@@ -98,7 +98,14 @@ class Source:
         parameters, inputs = self.results.parameters, self.results.about["inputs"]
         values = {f"{t}.{key}": value for t in tables for key, value in parameters[t].items()}
         values["sky.cosmology"] = str(values.get("sky.cosmology") or "Planck 2018")
-        values = {"sky.lensing": 1.0, "sky.spectra": None} | values  # format 1 lacks them
+        values = {
+            "sky.lensing": 1.0,
+            "sky.spectra": None,
+            "sky.birefringence_index": 0.0,
+            "sky.dust_misalignment_deg": 0.0,
+            "observation.splits": 1,
+            "observation.temperature": False,
+        } | values  # older formats lack them
         for key, file in inputs.items():
             if key in values or key.startswith("instrument"):
                 values[key] = f"{file['name']} ({file['sha256'][:6]})"

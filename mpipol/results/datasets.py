@@ -85,7 +85,12 @@ def plan_datasets(plan: Plan) -> dict[str, Any]:
 
 
 def angle_row(
-    name: str, fit: AngleFit, instrument: Instrument, birefringence: bool, free_splits: bool = False
+    name: str,
+    fit: AngleFit,
+    instrument: Instrument,
+    birefringence: bool,
+    free_splits: bool,
+    beta_index: bool,
 ) -> Row:
     """One analysis. Channels that it left out are NaN; its history ends by repeating itself."""
     given, fit = fit, by_channel(fit, instrument)
@@ -108,6 +113,8 @@ def angle_row(
     if free_splits:
         angle, covariance, _ = _spread(given, instrument.parts)
         row |= {"split_estimate": angle / ARCMIN, "split_covariance": covariance / ARCMIN**2}
+    if beta_index:
+        row["birefringence_index"] = fit.birefringence_index, fit.birefringence_index_sigma
     if birefringence:
         row["birefringence"] = fit.birefringence / ARCMIN
         row["birefringence_sigma"] = fit.birefringence_sigma / ARCMIN

@@ -57,6 +57,7 @@ DATASETS = {
     "angles/*/history": Dataset("simulation iteration channel", "arcmin", "f4"),
     "angles/*/birefringence": Dataset("simulation", "arcmin"),
     "angles/*/birefringence_sigma": Dataset("simulation", "arcmin"),
+    "angles/*/birefringence_index": Dataset("simulation value_and_sigma", "1"),
     "angles/*/includes_birefringence": Dataset("simulation", "1", "?"),
     "separation/cluster": Dataset("pixel", "1", "i4"),
     "separation/label": Dataset("cluster", "1", "i8"),

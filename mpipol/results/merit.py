@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from mpipol.angles.angle_fit import POOR_FIT, is_too_high, is_too_low
+from mpipol.angles.dust_eb import PIVOT_GHZ
 from mpipol.angles.nulls import failed_nulls
 from mpipol.arrays import Array, diagonal
 from mpipol.bmodes.flags import TensorFlag
@@ -292,7 +293,9 @@ def _true_angles(results: Results, analysis: str) -> Array:
     if "truth/angle" not in results:
         return np.full((len(results.rows), len(results["channels/name"])), np.nan)
     summed = results.get(f"angles/{analysis}/includes_birefringence", np.ones(1, bool))
-    return results["truth/angle"] + _beta(results) * summed[:, None]
+    index = results.parameters["sky"].get("birefringence_index", 0.0)
+    beta = _beta(results) * (results["channels/frequency"] / PIVOT_GHZ) ** index
+    return results["truth/angle"] + beta * summed[:, None]
 
 
 @contextmanager

@@ -13,7 +13,15 @@ from mpipol.instrument.channels import Channel
 from mpipol.sky import seds
 from mpipol.sky.seds import Component
 from mpipol.sphere import lazy_healpy as hp
-from mpipol.sphere.harmonics import draw_modes, mode_count, nside_for, power, to_maps, to_modes
+from mpipol.sphere.harmonics import (
+    draw_modes,
+    mode_count,
+    nside_for,
+    per_mode,
+    power,
+    to_maps,
+    to_modes,
+)
 from mpipol.streams import stream
 
 INDICES = np.array([-3.0, 1.54, 20.0])  # β_s, β_d and T_d, as in PySM's s0 and d0
@@ -21,6 +29,8 @@ _INDEX_SCATTER = np.array([0.06, 0.04, 1.5])  # rms over the sky, where they var
 _CORRELATION = 0.3  # between synchrotron and dust
 _TE_CORRELATION = 0.36  # and TT / EE: about those of Planck's dust
 _TT_OVER_EE = 55.0
+_FILAMENTS = 0.1  # their part of the E that does not correlate with T
+_SWING = 24  # their misalignment swings about its mean, with a period of 2π times this in ℓ
 _BAND = slice(20, 60)  # the multipoles in which the power is fixed
 _PATCH_LMAX = 32
 
@@ -47,10 +57,12 @@ def galaxy(
     seed: int = 0,
     varying_indices: bool = False,
     eb_correlation: float = 0.0,
+    dust_misalignment_deg: float = 0.0,
     temperature: bool = False,
 ) -> list[Component]:
     """Synchrotron and dust up to `lmax`. Their EB is `eb_correlation` × √(EE BB), plus chance.
 
+    Dust's filaments may be misaligned with its field, which gives it a TB and an EB of its own.
     With `temperature` the components give T [1, mode] in place of E and B.
     """
     reach = max(lmax, 2 * _BAND.stop) + _PATCH_LMAX  # the envelope brings finer scales down
@@ -59,7 +71,17 @@ def galaxy(
     if varying_indices:
         fields = [_patches(nside, -2.5, seed, name) for name in seds.INDEX_NAMES]
         indices = indices + _INDEX_SCATTER[:, None] * np.array(fields)
-    templates = [_template(each, reach, seed, eb_correlation, temperature) for each in _FOREGROUNDS]
+    templates = [
+        _template(
+            each,
+            reach,
+            seed,
+            eb_correlation,
+            dust_misalignment_deg * (each.name == "dust"),
+            temperature,
+        )
+        for each in _FOREGROUNDS
+    ]
     return [_component(*pair, indices, lmax) for pair in zip(_FOREGROUNDS, templates, strict=True)]
 
 
@@ -71,7 +93,12 @@ def _patches(nside: int, slope: float, seed: int, name: str) -> Array:
 
 
 def _template(
-    foreground: _Foreground, lmax: int, seed: int, eb_correlation: float, temperature: bool
+    foreground: _Foreground,
+    lmax: int,
+    seed: int,
+    eb_correlation: float,
+    misalignment_deg: float,
+    temperature: bool,
 ) -> Array:
     """Modes [2, mode], or [1, mode] of the `temperature`, in µK_RJ at the pivot frequency."""
     cl = np.r_[0, 0, (np.arange(2, lmax + 1) + 3.0) ** foreground.slope]
@@ -90,10 +117,15 @@ def _template(
     share = foreground.halo
     envelope = np.sqrt(share * halo / halo.mean() + (1 - share) * plane / plane.mean())
     fields, target = amplitude * np.array([e, b]), np.array(foreground.dl)
-    if temperature:
+    if temperature or misalignment_deg:
         own = draw_modes(cl, rng=stream(seed, 2, foreground.name))
-        fields = (_TE_CORRELATION * e + (1 - _TE_CORRELATION**2) ** 0.5 * own)[None]
-        target = target[:1] * _TT_OVER_EE
+        t = _TE_CORRELATION * e + (1 - _TE_CORRELATION**2) ** 0.5 * own
+        # The filaments' E, which holds all of TE, is turned by ψ. So TB / TE is tan 2ψ.
+        psi = np.radians(misalignment_deg) * (1 + 1.5 * np.sin(np.arange(lmax + 1) / _SWING))
+        filaments = _FILAMENTS * e + (1 - _FILAMENTS) * _TE_CORRELATION * t
+        fields[1] += amplitude[0] * per_mode(np.tan(2 * psi).astype(np.float32)) * filaments
+        if temperature:
+            fields, target = t[None], target[:1] * _TT_OVER_EE
     modes = to_modes(to_maps(fields, nside) * envelope, lmax, iterations=1)
 
     ell = np.arange(lmax + 1)

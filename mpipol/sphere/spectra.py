@@ -27,6 +27,11 @@ class Coverage:
     mean_square: float = 1.0  # of the weight: what pseudo-spectra are divided by
     # Where the channels have their own hits: `mixed`, over each one's own such fraction [N].
     unevenness: Array | float = 1.0
+    doubt: float = 0.0  # the scatter that subtracting the splits' noise adds, over that noise's own
+
+    @property
+    def needs_noise(self) -> bool:
+        return self.signal != self.noise or self.doubt > 0
 
     @classmethod
     def of(cls, weight: Array | None, hits: Array | None = None) -> "Coverage":
@@ -46,7 +51,7 @@ class Coverage:
         self, full_sky: Callable[[Array], Array], total: Array, noise: Array | None
     ) -> Array:
         """A covariance on this sky, from its full-sky form, quadratic in a spectral matrix."""
-        if self.signal == self.noise or noise is None:
+        if not self.needs_noise or noise is None:
             return full_sky(total) / self.signal
         if np.ndim(self.unevenness):
             own = noise * outer(np.tile(np.sqrt(self.unevenness), 2))
@@ -54,7 +59,7 @@ class Coverage:
         return (
             full_sky(total) / self.mixed
             + full_sky(total - noise) * (1 / self.signal - 1 / self.mixed)
-            + full_sky(noise) * (1 / self.noise - 1 / self.mixed)
+            + full_sky(noise) * ((1 + self.doubt) / self.noise - 1 / self.mixed)
         )
 
 

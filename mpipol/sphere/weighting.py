@@ -13,7 +13,7 @@ import numpy as np
 from mpipol.arrays import Array
 from mpipol.errors import InputError
 from mpipol.sphere import masks
-from mpipol.sphere.harmonics import nside_of, per_mode, to_maps, to_modes
+from mpipol.sphere.harmonics import lmax_of, nside_of, per_mode, to_maps, to_modes
 from mpipol.sphere.pure import PureWeight, smooth_inside
 from mpipol.units import DEGREE
 
@@ -23,6 +23,7 @@ _HOLE_SIGMA = 0.2 * DEGREE
 _LARGEST_HOLE = 2 * DEGREE  # in radius
 _NOISE_COST = 0.3  # the part by which purifying may raise the noise
 _FINEST_NSIDE = 512
+_REACH = 200  # in ℓ, from how far above the band limit the weight brings modes down
 _SHALLOW = 0.15  # below these relative hits the weight falls faster, so the noise fades at the edge
 
 
@@ -31,7 +32,9 @@ class Weighting:
     weight: Array  # [pixel]
     smooth: Array | None = None  # the weight's modes [1, mode], if it is smooth enough to purify
     hits: Array | None = None
+    red_ell: float = 0.0  # the multipole below which 1/f noise dominates
     _grids: dict[int, PureWeight] = field(default_factory=dict)
+    _smoothed: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, mask: Array, hits: Array | None, apodization: float) -> "Weighting":
@@ -58,29 +61,50 @@ class Weighting:
                 maps * masks.interpolate(self.weight, nside), lmax, iterations=iterations
             )
         pure, purity = self._at(nside), self.purity(lmax)
+        large = 0 * maps[:, :0]
+        if self.red_ell:
+            # Edges would spread these few modes over all ℓ. So they go round the weighting.
+            passed = per_mode(self._low_pass(min(lmax, round(3.5 * self.red_ell))))
+            large = passed * to_modes(maps * pure.weight, lmax_of(passed), iterations=iterations)
+            maps = maps - to_maps(large, nside) / self._local_weight(nside)
         modes = to_modes(maps * pure.weight, lmax, iterations=iterations)
+        modes[:, : large.shape[1]] += large
         if purity.any():
             modes += per_mode(purity.astype(np.float32)) * pure.counterterms(maps, lmax)
         return modes
 
     def scalar_modes(self, values: Array, lmax: int) -> Array:
-        """Of a scalar map [pixel]: its weighted modes, and those from the weight's slope [k, mode].
+        """Of a scalar map [pixel]: its modes [k, mode] under the weight, and under its slope.
 
-        Together they span, to first order in that slope, the pure modes of any smoothly filtered
-        version of the map.
+        The last two are the weighted E and B of an E field that is ℓ² times the map, over ℓ².
         """
         nside = nside_of(values)
         if self.smooth is None:
             return to_modes((values * masks.interpolate(self.weight, nside))[None], lmax)
-        pure = self._at(nside)
-        slope = to_modes(values * pure.first, lmax, spin=1)[:1]
-        return np.r_[to_modes((values * pure.weight)[None], lmax), slope]
+        pure, inverse = self._at(nside), per_mode(1 / (np.arange(lmax + 1, dtype=np.float32) + 0.5))
+        slope = to_modes(values * pure.first, lmax, spin=1) * inverse
+        e = to_modes(values[None], min(3 * nside - 1, lmax + _REACH))
+        e *= per_mode(np.arange(lmax_of(e) + 1, dtype=np.float32) ** 2)
+        leaked = self.modes(to_maps(np.r_[e, 0 * e], nside), lmax) * inverse**2
+        return np.r_[to_modes((values * pure.weight)[None], lmax), slope, leaked]
 
     def purity(self, lmax: int) -> Array:
         """How far each multipole [ℓ] is purified, from 0 to 1."""
+        return (2 - self._cost(lmax) / _NOISE_COST).clip(0, 1)
+
+    def side_effects(self, ee: Array) -> tuple[Array, Array]:
+        """About the factor [ℓ] on the noise, and the BB [ℓ] that a spectrum `ee` [ℓ] still leaks."""
+        lmax = len(ee) - 1
+        if self.smooth is None:
+            return np.ones(lmax + 1), np.zeros(lmax + 1)
+        pure, purity = self._at(nside_of(self.weight)), self.purity(lmax)
+        leak = pure.windows(lmax)[0, :, 1] @ ee / (2 * np.arange(lmax + 1) + 1)
+        return 1 + purity**2 * self._cost(lmax), (1 - purity) ** 2 * leak / np.mean(pure.weight**2)
+
+    def _cost(self, lmax: int) -> Array:
+        """The part [ℓ] by which purifying fully would raise the noise."""
         inverse = 1 / (np.arange(lmax + 1) + 0.5) ** 2
-        cost = 4 * self._slopes[0] * inverse + self._slopes[1] * inverse**2
-        return (2 - cost / _NOISE_COST).clip(0, 1)
+        return 4 * self._slopes[0] * inverse + self._slopes[1] * inverse**2
 
     @cached_property
     def _slopes(self) -> Array:
@@ -95,6 +119,17 @@ class Weighting:
             (each**2 * variance).sum(dtype=float) for each in (pure.weight, pure.first, pure.second)
         ]
         return np.array(means[1:]) / means[0]
+
+    def _low_pass(self, lmax: int) -> Array:
+        return np.exp(-0.5 * (np.arange(lmax + 1, dtype=np.float32) / self.red_ell) ** 2)
+
+    def _local_weight(self, nside: int) -> Array:
+        """The weight through that filter [pixel]."""
+        if nside not in self._smoothed:
+            assert self.smooth is not None
+            local = to_maps(self.smooth * per_mode(self._low_pass(lmax_of(self.smooth))), nside)[0]
+            self._smoothed[nside] = np.maximum(local, 0.02 * local.max())
+        return self._smoothed[nside]
 
     def _at(self, nside: int) -> PureWeight:
         if nside not in self._grids:

@@ -1,0 +1,158 @@
+"""β from the foregrounds in maps, once `robust` has measured each channel's α + β.
+
+With those sums undone, the CMB is aligned and the foregrounds are turned by −β. So the EB of the
+synchrotron and dust maps measures β, beside any EB that dust has of its own.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mpipol.angles import dust_eb as dust
+from mpipol.angles.angle_fit import LARGEST_BETA_SIGMA, AngleFit
+from mpipol.angles.bins import Bins
+from mpipol.angles.score import Score
+from mpipol.arrays import Array, diagonal, outer
+from mpipol.sphere.spectra import bin_average, blocks, derotate, derotation
+
+COUPLED_MULTIPOLES = 30  # how far the narrow Galactic plane correlates the spectra
+_STEPS = 8
+_DOF_FOR_SCATTER = 10
+
+
+def with_beta(
+    fit: AngleFit, bins: Bins, mixing: Array, dust_eb: dust.DustEb, tilt: "Tilt | None" = None
+) -> AngleFit:
+    """`fit` of the sums as α and β, if the foregrounds tell them apart. `mixing` is [N, 3]."""
+    beta, variance, response = _foreground_angle(bins, fit.angle, mixing, dust_eb)
+    sums, covariance, index = fit.angle, fit.covariance, 0.0
+    if tilt:
+        first = beta
+        for _ in range(_STEPS):
+            slope, spread, shift = tilt.solve(index)
+            beta = first + response @ shift * slope
+            index = float(np.clip(slope / beta, -5, 5))
+        sums, covariance = sums + shift * slope, covariance + outer(shift) * spread
+    design = np.r_[np.eye(len(sums)) - response, response[None]]  # from the sums to α and β
+    along = np.r_[-np.ones(len(sums)), 1]
+    covariance = design @ covariance @ design.T + variance * outer(along)
+    if not covariance[-1, -1] < LARGEST_BETA_SIGMA**2:
+        return fit
+    found = replace(fit, angle=sums - beta, covariance=covariance[:-1, :-1])
+    found = found.with_birefringence(np.r_[sums - beta, beta], covariance).noting(
+        dust.assumption(dust_eb)
+    )
+    if not tilt:
+        return found
+    crossed = response @ shift * spread
+    sigma = np.sqrt(spread - 2 * index * crossed + index**2 * covariance[-1, -1]) / abs(beta)
+    return found.with_index(index, sigma)
+
+
+class Tilt:
+    """dβ / d ln ν at 150 GHz. It turns the CMB differently from the foregrounds in each channel."""
+
+    def __init__(self, score: Score, bins: Bins, sharing: Array, frequency_ghz: Array, cl: Array):
+        self._score, self._gain, self._sharing = score, bins.gain, sharing
+        self._log = np.log(frequency_ghz / dust.PIVOT_GHZ)
+        self._cmb = np.array([bin_average(cl.T, each)[0] for each in bins.edges])
+        self._excess = bins.coverage.noise / bins.coverage.signal
+
+    def solve(self, index: float) -> tuple[float, float, Array]:
+        """For β of this `index`: the tilt, its variance, and how a unit tilt moves the sums [N]."""
+        score, sharing, (e, b) = self._score, self._sharing, (self._score.e, self._score.b)
+        shape = np.expm1(index * self._log) / index if abs(index) > 1e-6 else self._log
+        ee, bb = self._cmb.T[..., None, None]
+        template = 2 * outer(self._gain) * (ee * shape - bb * shape[:, None])
+        assert e.foreground is not None and b.foreground is not None
+        weighted = e.inverse @ template @ b.inverse - e.foreground @ template @ b.foreground
+        crossed = sharing.T @ score.weighted(template).sum(axis=0)
+        absorbed = np.linalg.solve(sharing.T @ score.slope(exact=False) @ sharing, crossed)
+        information = score.modes @ (weighted * template).sum(axis=(1, 2)) - crossed @ absorbed
+        seen = score.modes @ (weighted * score.residual).sum(axis=(1, 2))
+        seen -= absorbed @ sharing.T @ score.by_bin().sum(axis=0)
+        return float(seen / information), float(self._excess / information), -sharing @ absorbed
+
+
+def _foreground_angle(
+    bins: Bins, sums: Array, mixing: Array, dust_eb: dust.DustEb
+) -> tuple[float, float, Array]:
+    """β, its variance at these `sums` [N], and its derivative [N] in them.
+
+    Each bin's equation is weighted by its neighbours' spectra, whose chance is not its own.
+    """
+    count, kind = len(bins.modes), dust.kind_of(dust_eb)
+    ee, bb, _ = blocks(derotate(bins.matrix, sums))
+    seds = bins.gain[..., None] * mixing
+    weighted = np.linalg.solve(ee + bb, seds)
+    unmixing = np.linalg.solve(seds.mT @ weighted, weighted.mT)[:, 1:]
+
+    def spectra(sums: Array) -> Array:
+        """EE, BB and EB [3, foreground, bin]."""
+        return np.array(
+            [diagonal(unmixing @ x @ unmixing.mT).T for x in blocks(derotate(bins.matrix, sums))]
+        )
+
+    power, others = spectra(sums), dust.smoothing(count, own=False)
+    sigma = np.sqrt(power[0] * power[1] / bins.modes)
+    contrast = (power[0] - power[1]) / sigma
+    lever = -2 * contrast @ others.T
+
+    def dust_terms(sums: Array, beta: float) -> tuple[Array, Array]:
+        """Dust's EB [bin, amplitude] in σ, and the same from the neighbouring bins."""
+        if kind == "none":
+            return np.zeros((2, count, 0))  # type: ignore[return-value]
+        if kind == "template":
+            shape = np.array([bin_average(np.asarray(dust_eb), each)[0] for each in bins.edges])
+            shape = (shape / np.abs(shape / power[0, 1]).mean().clip(1e-300) / sigma[1])[:, None]
+            return shape, shape
+        assert bins.temperature is not None
+        crossed = (bins.temperature[:, 1, :-1] @ derotation(sums - beta).T).reshape(count, 2, -1)
+        te, tb = np.einsum("bsn,bn->sb", crossed, unmixing[:, 1]) / np.sqrt(
+            bins.temperature[:, 1, -1] * power[0, 1]
+        )
+        te, scale = (
+            dust.smoothing(count) @ te,
+            (power[0, 1] / sigma[1])[:, None] * dust.ranges(count),
+        )
+        linear = 2 * te / (te**2 + (dust.smoothing(count) @ tb) ** 2)  # sin 4ψ over TB
+        return scale * (linear * tb)[:, None], scale * (linear * (others @ tb))[:, None]
+
+    def residual(x: Array, sums: Array) -> Array:
+        ee, bb, eb = spectra(sums)
+        left = (eb + np.tan(4 * x[0]) / 2 * (ee - bb)) / sigma
+        left[1] -= dust_terms(sums, x[0])[0] @ x[1:]
+        return left.ravel()
+
+    guides = dust_terms(sums, 0.0)[1]
+    weights = np.c_[lever.ravel(), np.r_[0 * guides, guides]]
+    precision = np.diag(np.r_[0, np.full(guides.shape[1], dust.AMPLITUDE_SIGMA**-2)])
+    x = np.zeros(len(precision))
+    for _ in range(_STEPS):
+        left = residual(x, sums)
+        slope = np.transpose([left - residual(x + h, sums) for h in 1e-6 * np.eye(len(x))]) / 1e-6
+        influence = np.linalg.solve(weights.T @ slope + precision, weights.T)
+        x += np.linalg.solve(weights.T @ slope + precision, weights.T @ left - precision @ x).clip(
+            -0.1, 0.1
+        )
+    left = residual(x, sums)
+    moved = np.transpose([residual(x, sums + h) - left for h in 1e-7 * np.eye(len(sums))]) / 1e-7
+    variance = _scatter(influence[0], left, np.eye(len(left)) - slope @ influence, bins)
+    return float(x[0]), variance, influence[0] @ moved
+
+
+def _scatter(influence: Array, residual: Array, projector: Array, bins: Bins) -> float:
+    """The variance of β, from the bins' scatter: no Gaussian formula holds for the Galactic plane.
+
+    Neighbouring bins count as correlated (Newey and West's window). The variance is widened to that
+    of Student's t, since it rests on few bins.
+    """
+    ell = np.tile(bins.edges.mean(axis=1), 2)
+    form = np.maximum(1 - np.abs(ell[:, None] - ell) / COUPLED_MULTIPOLES, 0) * outer(influence)
+    left = projector.T @ form @ projector
+    dof, excess = (
+        np.trace(left) ** 2 / np.trace(left @ left),
+        residual @ form @ residual / np.trace(left),
+    )
+    excess = excess if dof >= _DOF_FOR_SCATTER else max(excess, 1)
+    return float(influence @ influence * excess * dof / max(dof - 2, 1))

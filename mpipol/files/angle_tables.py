@@ -1,0 +1,81 @@
+"""Tables of angles with their errors and correlations: priors on α, and measured α + β."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mpipol.angles.prior import AnglePrior
+from mpipol.arrays import Array, outer
+from mpipol.errors import InputError, suggestion
+from mpipol.files.text import Row, column_name, read_table
+from mpipol.limits import MAX_CHANNELS
+from mpipol.units import ARCMIN, DEGREE
+
+_UNITS = {"arcmin": ARCMIN, "deg": DEGREE}
+
+
+def read_prior(path: str | Path, channels: Sequence[str]) -> AnglePrior:
+    """A prior for these `channels`, from a table of `name`, `prior_deg` and `prior_sigma_deg`.
+
+    The angles may be in `_arcmin` instead. A column named after a channel holds the correlations
+    with it. Channels that the table lacks have no prior.
+    """
+    rows, mean, covariance = _read(Path(path), "prior", "prior_sigma", 0.0)
+    for row in rows:
+        if row.text("name") not in channels:
+            raise row.error("name", f"no such channel. {suggestion(row.text('name'), channels)}")
+    places = [list(channels).index(row.text("name")) for row in rows]
+    prior = AnglePrior(np.zeros(len(channels)), np.diag(np.full(len(channels), np.nan)))
+    prior.mean[places], prior.covariance[np.ix_(places, places)] = mean, covariance
+    return prior
+
+
+def read_angles(path: Path) -> tuple[list[str], Array, Array, Array]:
+    """The names, angles, covariance and frequencies of a table of `angle_deg` and `sigma_deg`."""
+    rows, angle, covariance = _read(path, "angle", "sigma", None)
+    frequency = np.array([row.number("frequency_ghz", np.nan) for row in rows])
+    return [row.text("name") for row in rows], angle, covariance, frequency
+
+
+def _read(
+    path: Path, value: str, width: str, default: float | None
+) -> tuple[list[Row], Array, Array]:
+    columns, rows = read_table(path, ["name", *(f"{width}_{unit}" for unit in _UNITS)])
+    names = [column_name(row.text("name")) for row in rows]
+    if not 1 <= len(rows) <= MAX_CHANNELS:
+        raise InputError(f"{path}: it has {len(rows)} rows; it may have 1 to {MAX_CHANNELS}.")
+
+    def radians(stem: str, default: float | None) -> Array:
+        units = [unit for unit in _UNITS if f"{stem}_{unit}" in columns]
+        if len(units) > 1 or not (units or default is not None):
+            raise InputError(f"{path}: it needs one column {stem}_deg or {stem}_arcmin.")
+        unit = units[0] if units else "deg"
+        return np.array([row.number(f"{stem}_{unit}", default) for row in rows]) * _UNITS[unit]
+
+    mean, sigma = radians(value, default), radians(width, None)
+    known = {
+        "name",
+        "frequency_ghz",
+        *names,
+        *(f"{stem}_{unit}" for stem in (value, width) for unit in _UNITS),
+    }
+    if unknown := [column for column in columns if column not in known]:
+        raise InputError(
+            f"{path}: unknown column '{unknown[0]}'. {suggestion(unknown[0], sorted(known))}"
+        )
+    given = np.array([[row.number(name, np.nan) for name in names] for row in rows])
+    for i, row in enumerate(rows):
+        if not names[i] or names.index(names[i]) != i:
+            raise row.error("name", "it is empty, or appears twice.")
+        if not 0 < sigma[i] < 1:
+            raise row.error(width, "it must be above 0, and below 45°.")
+        if np.any(unlike := (np.abs(given[i] - given[:, i]) > 1e-6) | (np.abs(given[i]) > 1)):
+            raise row.error(
+                names[unlike.argmax()], "a correlation is from −1 to 1, and the same both ways."
+            )
+    correlation = np.nan_to_num(np.fmax(given, given.T))
+    np.fill_diagonal(correlation, 1)
+    if np.linalg.eigvalsh(correlation).min() < -1e-9:
+        raise InputError(f"{path}: no errors can have these correlations all at once.")
+    return rows, mean, correlation * outer(sigma)
