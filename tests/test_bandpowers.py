@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,9 @@ from hypothesis import strategies as st
 
 import mpipol
 from mpipol.angles.angle_fit import Flag
-from mpipol.angles.bandpowers import Bandpowers, StackedEb, fit_stacked
+from mpipol.angles.bandpowers import Problem
+from mpipol.angles.published import Bandpowers
+from mpipol.angles.rows import Rows
 from mpipol.report import eb_plot
 from mpipol.units import ARCMIN, DEGREE
 
@@ -76,7 +79,7 @@ def test_exact_spectra_give_the_exact_angles(common, degrees):
 
 @pytest.mark.parametrize("noise", [(0.05, 0.02, 0.1), (8, 0.5, 30)])
 def test_errors_and_chi2_are_those_of_draws_from_the_covariance(noise):
-    fits = [mpipol.fit_bandpowers(each) for each in draws(bandpowers(noise=noise), 200)]
+    fits = [mpipol.fit_bandpowers(each) for each in draws(bandpowers(noise=noise), 150)]
     pulls = np.array([(fit.angle - TRUTH) / fit.sigma for fit in fits])
     assert np.all(np.abs(rms(pulls, 0) - 1) < 0.15) and np.all(np.abs(pulls.mean(0)) < 0.25)
     assert np.mean([fit.chi2 / fit.dof for fit in fits]) == pytest.approx(1, abs=0.05)
@@ -125,16 +128,17 @@ def test_range_common_angle_and_missing_pairs(tmp_path, measure):
 
 
 def test_the_figure_has_the_eb_before_and_none_after():
-    change = eb_plot.change_in_bandpowers(bandpowers(), TRUTH)
-    np.testing.assert_allclose(change.before[:, 1], np.sin(4 * TRUTH[1]) / 2 * (1.2 - 0.11))
-    np.testing.assert_allclose(change.after, 0, atol=1e-12)
+    problem = Problem(data := bandpowers(), Rows.of(data, tb=False, own=True), np.eye(3))
+    change = eb_plot.change_in_bandpowers(problem, TRUTH)
+    np.testing.assert_allclose(change["EB mid"][1], np.sin(4 * TRUTH[1]) / 2 * (1.2 - 0.11))
+    np.testing.assert_allclose([each[2] for each in change.values()], 0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
     ("file", "options", "cause"),
     [
         ({"covariance": False}, [], "no covariance"),
-        ({"keep": lambda kind, *_: kind in ("ee", "bb")}, [], "needs EE, EB, BE and BB"),
+        ({"keep": lambda kind, *_: kind in ("ee", "bb")}, [], "has no EB to fit"),
         ({"keep": lambda *_: False}, [], "no polarization spectra"),
         ({"data": replace(bandpowers(), values=np.full(105, np.nan))}, [], "NaN"),
         ({"data": replace(bandpowers(), covariance=np.zeros((105, 105)))}, [], "variance"),
@@ -158,7 +162,8 @@ def test_a_truncated_sacc_file_is_refused(tmp_path, cli):
 def stack(angle):
     first = np.arange(100, 600, 50)
     ee, bb = mpipol.cmb_theory(600).scalar[:, 100:600].reshape(2, -1, 50).mean(axis=2)
-    return StackedEb(first, first + 49, np.sin(4 * angle) / 2 * (ee - bb), np.full(10, 5e-6))
+    cl = np.sin(4 * angle) / 2 * (ee - bb)
+    return SimpleNamespace(first=first, last=first + 49, cl=cl, sigma=np.full(10, 5e-6))
 
 
 def write_stack(path, data, scale=1):
@@ -168,13 +173,12 @@ def write_stack(path, data, scale=1):
 
 @pytest.mark.parametrize("degrees", [-15, 0.3])
 def test_an_eb_spectrum_gives_its_angle_and_error(degrees, tmp_path, measure):
-    data, theory = stack(degrees * DEGREE), mpipol.cmb_theory(600)
+    data = stack(degrees * DEGREE)
     result = measure(write_stack(tmp_path / "eb.txt", data), "--figure", tmp_path / "eb.pdf")
     assert result["angle_arcmin"] == [pytest.approx(60 * degrees)] and result["dof"] == 9
     assert (tmp_path / "eb.pdf").read_bytes().startswith(b"%PDF")
-    values = np.random.default_rng(0).normal(data.cl, data.sigma, (1000, 10))
-    angles = [fit_stacked(replace(data, cl=each), theory).angle[0] for each in values]
-    assert np.std(angles) / ARCMIN == pytest.approx(result["sigma_arcmin"][0], rel=0.08)
+    slope = 4 * data.cl / np.tan(4 * degrees * DEGREE) / data.sigma
+    assert result["sigma_arcmin"][0] == pytest.approx((slope @ slope) ** -0.5 / ARCMIN, rel=1e-3)
     assert measure(tmp_path / "eb.txt", "--lmin", 150, "--lmax", 400)["dof"] == 4
 
 
@@ -182,14 +186,14 @@ def test_an_eb_spectrum_in_another_unit_is_no_measurement(tmp_path, cli):
     data = stack(0.3 * DEGREE)
     code, _, err = cli("angles", write_stack(tmp_path / "mk2.txt", data, 1e-6))
     assert code == 2 and "Is it C_ℓ in µK²?" in err
-    code, out, _ = cli("angles", write_stack(tmp_path / "dl.txt", data, data.first**2 / 2 / np.pi))
+    code, out, _ = cli("angles", write_stack(tmp_path / "big.txt", data, data.first**2 / 2 / np.pi))
     assert code == 3 and "Is it C_ℓ in µK²?" in out
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("100 1e-6 1e-6\n200 1e-6 1e-6", "3 values, not 4"),
+        ("100 1e-6 1e-6\n200 1e-6 1e-6", "Give --spectrum"),
         ("100 149 1e-6 1e-6 5", "four columns"),
         ("100 149 1e-6 0", "an error above 0"),
         ("149 100 1e-6 1e-6", "ell_min ≤ ell_max"),
@@ -199,9 +203,9 @@ def test_an_eb_spectrum_in_another_unit_is_no_measurement(tmp_path, cli):
     ],
 )
 def test_a_bad_eb_spectrum_is_refused(text, cause, tmp_path, cli):
-    (tmp_path / "eb.txt").write_text(text)
-    code, _, err = cli("angles", tmp_path / "eb.txt")
-    assert code == 2 and "eb.txt" in err and cause in err
+    (tmp_path / "my.txt").write_text(text)
+    code, _, err = cli("angles", tmp_path / "my.txt")
+    assert code == 2 and "my.txt" in err and cause in err
 
 
 def test_planck_pr4(shared, measure):

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 from usermaps import latitude, write_fits
 
 import mpipol
-from mpipol.angles.estimate import finish
 from mpipol.bmodes.flags import TensorFlag
 from mpipol.campaign.simulation import SimulatedSky
 from mpipol.instrument.splits import averaging, differencing
@@ -81,7 +80,7 @@ def test_holes_cost_little_sky_and_a_wide_cut_keeps_its_taper():
     "cell",
     [
         angle_cells.Cell("so_sat", "galaxy", masked, effect, 32)
-        for masked, effect in ((False, "red"), (True, "all"))
+        for masked, effect in ((False, "red"), (True, "red+splits+scans+filter+offsets"))
     ],
     ids=lambda cell: cell.name,
 )
@@ -96,7 +95,8 @@ def test_the_angles_and_their_chi2_hold(cell, tmp_path):
 def test_varying_indices_free_the_derivatives(monkeypatch):
     monkeypatch.setattr("mpipol.campaign.foregrounds.cached", lambda *words: words[-1]())
     monkeypatch.setattr("mpipol.sky.galaxy._INDEX_SCATTER", np.array([0.2, 0.1, 3]))
-    skies, data = measured(campaign(observation=HARMONIC, sky={"varying_indices": True}), 15)
+    tables = {"observation": HARMONIC | {"noise_scale": 0.3}, "sky": {"varying_indices": True}}
+    skies, data = measured(campaign(**tables), 15)
 
     def chi2():
         fits = [mpipol.estimate_angles(each.spectra, bins=8) for each in data]
@@ -132,7 +132,7 @@ def test_chi2_is_calibrated_under_scans_that_the_analysis_is_not_told_of(tmp_pat
     spectra = mpipol.measure_spectra(np.nan_to_num(sky.maps), blind)
     fit = mpipol.estimate_angles(spectra, bins=6)
     assert abs(fit.chi2 / fit.dof - 1) < 3 * np.sqrt(2 / fit.dof)
-    assert "far too low" in finish(replace(fit, chi2=0.6 * fit.dof), False).notes[-1]
+    assert "far too low" in replace(fit, chi2=0.6 * fit.dof).finished(False).notes[-1]
 
 
 def split_table(folder, **second):
@@ -191,7 +191,10 @@ def test_freed_splits_get_their_own_angles_and_only_then_an_r(tmp_path):
 
 @pytest.mark.parametrize(
     "cell",
-    [tensor_cells.RedCell("constant", splits, "mixed", 1, 16, 0.05) for splits in (2, 1)],
+    [
+        tensor_cells.RedCell("constant", n, depths, 1, 16, 0.05)
+        for n, depths in ((2, "mixed"), (1, "low"))
+    ],
     ids=lambda cell: cell.name,
 )
 def test_under_wrong_depths_r_is_right_with_splits_and_flagged_without(cell, tmp_path):

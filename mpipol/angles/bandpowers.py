@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy
@@ -11,6 +11,7 @@ from mpipol.angles import dust_eb as dust
 from mpipol.angles import shared_sky
 from mpipol.angles.angle_fit import (
     LARGEST_BETA_SIGMA,
+    LARGEST_SIGMA,
     MAX_ITERATIONS,
     TOLERANCE,
     AngleFit,
@@ -24,6 +25,7 @@ from mpipol.angles.rows import Rows
 from mpipol.arrays import Array, outer
 from mpipol.errors import InputError, suggestion
 from mpipol.sky.cmb import Theory
+from mpipol.sphere.harmonics import rotate
 from mpipol.units import DEGREE
 
 _LONGEST_STEP = 5 * DEGREE
@@ -33,8 +35,8 @@ _BRIGHT = 1.5  # the EE, over the theory's, from which a tracer has foregrounds 
 _UNIT = "Is it C_ℓ in µK²? For D_ℓ, give --unit dl."
 NO_CORRELATION = (
     "The errors come with no correlation between spectra that see the same sky. It was modelled "
-    "from the CMB's spectra and the errors' sizes, and widens the errors here. Foregrounds would "
-    "correlate them further: give the full covariance if there is one."
+    "from the spectra and the errors' sizes, and is in the errors here. That is approximate: give "
+    "the full covariance if there is one."
 )
 
 
@@ -64,8 +66,8 @@ class Problem:
         amplitudes = self._dust(np.zeros(len(self.sharing))).shape[1]
         return self.sharing.shape[1] + self.has_beta + self.has_index + amplitudes
 
-    def residual(self, parameters: Array) -> Array:
-        """What is left of each row [row]."""
+    def residual(self, parameters: Array, guide: bool = False) -> Array:
+        """What is left of each row [row]. As a `guide`, dust has the neighbouring bins' TB."""
         rows, count = self.rows, self.sharing.shape[1]
         angles, rest = self.sharing @ parameters[:count], list(parameters[count:])
         beta = np.full(len(angles), rest.pop(0) if self.has_beta else 0.0)
@@ -73,27 +75,41 @@ class Problem:
             beta *= (np.asarray(self.data.frequency_ghz) / dust.PIVOT_GHZ) ** rest.pop(0)
         turns = (beta[k] + angles[k] * ~rows.is_own for k in (rows.i, rows.j))
         derotated = rows.derotation(angles, len(self.data.values)) @ self.data.values
-        return derotated - rows.rotated(self.cmb, *turns) - self._dust(angles) @ rest
+        return derotated - rows.rotated(self.cmb, *turns) - self._dust(angles, guide) @ rest
 
     def covariance(self, parameters: Array) -> Array:
         """Of the residuals, as published."""
         angles = self.sharing @ parameters[: self.sharing.shape[1]]
         a = self.rows.derotation(angles, len(self.data.values))
+        if dust.kind_of(self.dust_eb) == "tb":  # the TB in dust's model scatters too
+            places = self.data.highest[1][self.rows.bin, :, 1]
+            amplitudes = parameters[self.sharing.shape[1] + self.has_beta + self.has_index :]
+            row, which = np.nonzero(places >= 0)
+            entries = (self._filaments(angles)[0] @ amplitudes / (places >= 0).sum(axis=1))[row]
+            a = a - scipy.sparse.csr_array((entries, (row, places[row, which])), shape=a.shape)
         return a @ (a @ self.data.covariance).T
 
-    def _dust(self, angles: Array) -> Array:
+    def _dust(self, angles: Array, guide: bool = False) -> Array:
         """The EB [row, amplitude] of dust for unit amplitudes."""
-        data, rows, kind = self.data, self.rows, dust.kind_of(self.dust_eb)
+        rows, kind = self.rows, dust.kind_of(self.dust_eb)
         if kind == "none":
             return np.zeros((len(rows), 0))
         if kind == "template":
             return self._template[:, None]
-        top, places = data.highest
-        values = np.where(places >= 0, data.values[places], 0).sum(axis=1)
-        te, tb = (dust.smoothing(len(values)) @ (values / self._te_size[:, None])).T
-        cos, sin = np.cos(2 * angles[top]), np.sin(2 * angles[top])
-        angle = dust.sin_4psi(cos * tb - sin * te, cos * te + sin * tb)[rows.bin]
-        return (self._excess * angle)[:, None] * dust.ranges(len(values))[rows.bin]
+        per_tb, tb = self._filaments(angles)
+        if guide:
+            tb = dust.smoothing(len(tb), own=False) @ (tb / self._te_size) * self._te_size
+        return per_tb * tb[rows.bin, None]
+
+    def _filaments(self, angles: Array) -> tuple[Array, Array]:
+        """Dust's EB [row, amplitude] for a unit TB, and the top channel's de-rotated TB [bin]."""
+        (top, places), size, bins = self.data.highest, self._te_size, self.rows.bin
+        seen = np.where(places >= 0, self.data.values[places], 0).sum(axis=1) / (places >= 0).sum(
+            axis=1
+        ).clip(1)
+        te, tb = rotate(seen.T, -angles[top])
+        factor = dust.sin_4psi_per_tb(te / size, tb / size) / size
+        return (self._excess * factor[bins])[:, None] * dust.ranges(len(tb))[bins], tb
 
     @cached_property
     def _excess(self) -> Array:
@@ -202,7 +218,7 @@ def solve(problem: Problem) -> AngleFit:
     longest = np.where(np.arange(size) < extras, _LONGEST_STEP, 0.5)
 
     def equations(x: Array) -> tuple[Array, Array, Array, float]:
-        residual, slope = problem.residual(x), -_jacobian(problem.residual, x)
+        residual, slope = problem.residual(x), -_jacobian(partial(problem.residual, guide=True), x)
         weighted = scipy.linalg.cho_solve(
             scipy.linalg.cho_factor(problem.covariance(x)), np.c_[slope, residual]
         )
@@ -218,8 +234,11 @@ def solve(problem: Problem) -> AngleFit:
     history[0][:count] = np.angle(_contrast(data, rows, history[0][:1])) / 4
     try:
         while not converged and len(history) <= 5 * MAX_ITERATIONS:
-            score, fisher, _, chi2 = equations(history[-1])
-            step, sigma = np.linalg.solve(fisher, score), np.sqrt(np.diag(np.linalg.inv(fisher)))
+            score, fisher, weighted, chi2 = equations(history[-1])
+            sigma = np.sqrt(np.diag(np.linalg.inv(fisher)))
+            if dust.kind_of(problem.dust_eb) == "tb":  # the guide's slope is not the residual's
+                fisher = precision - weighted.T @ _jacobian(problem.residual, history[-1])
+            step = np.linalg.solve(fisher, score)
             history.append(history[-1] + step.clip(-longest, longest))
             converged = bool(np.all(np.abs(step) < 0.1 * TOLERANCE * sigma))
         x = history[-1]
@@ -243,7 +262,8 @@ def solve(problem: Problem) -> AngleFit:
     if problem.has_index:
         fit = fit.with_index(x[count + 1], np.sqrt(covariance[n + 1, n + 1]))
     fit = fit.noting(*[NO_CORRELATION] * modelled).checked(converged)
-    if not rows.is_own.any():
+    if not rows.is_own.any():  # too much EB ends at 22.5°, where its slope is 0
+        fit = fit.flagged(Flag.UNCONSTRAINED, sharing @ sigma[:count] > LARGEST_SIGMA)
         return (
             fit.noting(f"No rotation fits this EB. {_UNIT}") if np.isnan(fit.angle).all() else fit
         )

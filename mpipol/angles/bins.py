@@ -8,7 +8,7 @@ import numpy as np
 from mpipol.arrays import Array, diagonal, diagonal_matrix, outer
 from mpipol.errors import InputError
 from mpipol.instrument.cross_spectra import Spectra
-from mpipol.sphere.spectra import Coverage, bin_average
+from mpipol.sphere.spectra import Coverage, bin_average, derotate
 
 MODES_PER_CHANNEL = 4  # that a bin needs for its observed matrices to serve as weights
 _STEEPEST_BEAM = 2.0  # a channel leaves a bin across which its beam falls by more than this
@@ -41,6 +41,16 @@ class Bins:
     slices: Slices
     quadrature: Array | None  # [bin, 2N, 2N]
     temperature: Array | None = None  # [bin, 2, 2N + 1], as in `Spectra`; T keeps its beam
+    noise: Array | None = None  # [bin, 2N, 2N]: of the splits, if their EB is to be left out
+
+    def derotated(self, angles: Array) -> Array:
+        """`matrix` with `angles` [N] undone."""
+        matrix = derotate(self.matrix, angles)
+        if self.noise is None:
+            return matrix
+        return matrix - derotate(self.noise, angles) * np.kron(
+            1 - np.eye(2), np.ones(2 * angles.shape)
+        )
 
     @property
     def full_sky_modes(self) -> Array:
@@ -100,6 +110,8 @@ def deconvolved_bins(spectra: Spectra, edges: Array, fewest_frequencies: int = 1
     if spectra.quadrature is not None:  # shifted, a field loses its projected modes a second time
         quadrature = binned(sliced(spectra.quadrature * np.sqrt(lost)[:, None, None])) * units
     found = Bins(np.array(kept), matrix * units + absent, gain, coverage, slices, quadrature)
+    if coverage.doubt and noise is not None:
+        found = replace(found, noise=binned(noise))
     if spectra.temperature is None:
         return found
     unbeamed = spectra.temperature * np.c_[inverse, np.ones(len(inverse))][:, None]

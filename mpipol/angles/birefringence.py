@@ -13,7 +13,7 @@ from mpipol.angles.angle_fit import LARGEST_BETA_SIGMA, AngleFit
 from mpipol.angles.bins import Bins
 from mpipol.angles.score import Score
 from mpipol.arrays import Array, diagonal, outer
-from mpipol.sphere.spectra import bin_average, blocks, derotate, derotation
+from mpipol.sphere.spectra import bin_average, blocks, derotation
 
 COUPLED_MULTIPOLES = 30  # how far the narrow Galactic plane correlates the spectra
 _STEPS = 8
@@ -82,7 +82,7 @@ def _foreground_angle(
     Each bin's equation is weighted by its neighbours' spectra, whose chance is not its own.
     """
     count, kind = len(bins.modes), dust.kind_of(dust_eb)
-    ee, bb, _ = blocks(derotate(bins.matrix, sums))
+    ee, bb, _ = blocks(bins.derotated(sums))
     seds = bins.gain[..., None] * mixing
     weighted = np.linalg.solve(ee + bb, seds)
     unmixing = np.linalg.solve(seds.mT @ weighted, weighted.mT)[:, 1:]
@@ -90,7 +90,7 @@ def _foreground_angle(
     def spectra(sums: Array) -> Array:
         """EE, BB and EB [3, foreground, bin]."""
         return np.array(
-            [diagonal(unmixing @ x @ unmixing.mT).T for x in blocks(derotate(bins.matrix, sums))]
+            [diagonal(unmixing @ x @ unmixing.mT).T for x in blocks(bins.derotated(sums))]
         )
 
     power, others = spectra(sums), dust.smoothing(count, own=False)
@@ -111,12 +111,10 @@ def _foreground_angle(
         te, tb = np.einsum("bsn,bn->sb", crossed, unmixing[:, 1]) / np.sqrt(
             bins.temperature[:, 1, -1] * power[0, 1]
         )
-        te, scale = (
-            dust.smoothing(count) @ te,
-            (power[0, 1] / sigma[1])[:, None] * dust.ranges(count),
+        scale = (dust.sin_4psi_per_tb(te, tb) * power[0, 1] / sigma[1])[:, None] * dust.ranges(
+            count
         )
-        linear = 2 * te / (te**2 + (dust.smoothing(count) @ tb) ** 2)  # sin 4ψ over TB
-        return scale * (linear * tb)[:, None], scale * (linear * (others @ tb))[:, None]
+        return scale * tb[:, None], scale * (others @ tb)[:, None]
 
     def residual(x: Array, sums: Array) -> Array:
         ee, bb, eb = spectra(sums)

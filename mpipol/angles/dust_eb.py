@@ -49,5 +49,7 @@ def smoothing(bins: int, *, own: bool = True) -> Array:
     return kernel / kernel.sum(axis=1, keepdims=True)
 
 
-def sin_4psi(tb: Array, te: Array) -> Array:
-    return 2 * tb * te / (tb**2 + te**2).clip(1e-300)
+def sin_4psi_per_tb(te: Array, tb: Array) -> Array:
+    """The smooth factor [bin] on a bin's own TB. Smoothing TB too would flatten ψ, and bias β."""
+    te, tb = smoothing(len(te)) @ te, smoothing(len(tb)) @ tb
+    return 2 * te / (te**2 + tb**2).clip(1e-300)

@@ -81,7 +81,9 @@ def estimate_angles(
         instrument, estimator, lmin, lmax, bins, binning, iterations, spectra.coverage.noise
     )
     dust_eb = "none" if beta_index and dust_eb is None else dust_eb
-    check_extras(estimator, tb, dust_eb, beta_index, birefringence and estimator == "matrix")
+    check_extras(
+        estimator, tb, cross_only, dust_eb, beta_index, birefringence and estimator == "matrix"
+    )
     birefringence = birefringence or dust_eb is not None
     if (tb or kind_of(dust_eb) == "tb") and spectra.temperature is None:
         raise InputError("TB needs the spectra of T: measure them with temperature=True.")
@@ -127,13 +129,20 @@ def estimate_angles(
 
 
 def check_extras(
-    estimator: str, tb: bool, dust_eb: DustEb, beta_index: bool, by_foregrounds: bool
+    estimator: str,
+    tb: bool,
+    cross_only: bool,
+    dust_eb: DustEb,
+    beta_index: bool,
+    by_foregrounds: bool,
 ) -> None:
     """Refuse options that do not go together. `by_foregrounds` is `matrix`'s own fit of β."""
     if (dust_eb is not None or beta_index) and estimator != "robust":
         raise InputError(f"dust's EB and β's frequency index take `robust`, not `{estimator}`.")
-    if tb and estimator not in ("matrix", "robust"):
-        raise InputError(f"TB takes `robust` or `matrix`, not `{estimator}`.")
+    if (tb or cross_only) and estimator not in ("matrix", "robust"):
+        raise InputError(
+            f"TB and cross-spectra alone take `robust` or `matrix`, not `{estimator}`."
+        )
     if tb and (dust_eb is not None or beta_index or by_foregrounds):
         raise InputError("dust has a TB of its own, so β from the foregrounds cannot use --tb.")
 

@@ -56,7 +56,7 @@ def fit_matrix(
 
     sky, history, converged = None, [design @ free], False
     while not converged and len(history) <= MAX_ITERATIONS:
-        derotated = derotate(bins.matrix, history[-1][:channels])
+        derotated = bins.derotated(history[-1][:channels])
         if robust:
             score, sky = _robust_score(derotated, bins, instrument, sky)
         else:
@@ -85,7 +85,7 @@ def fit_matrix(
     )
     if theory_cl is not None:
         fit = fit.with_birefringence(history[-1], covariance)
-    fit, reported = fit.checked(converged, _CHANCE_SIGMA), derotate(bins.matrix, angle)
+    fit, reported = fit.checked(converged, _CHANCE_SIGMA), bins.derotated(angle)
     wrong = branch.turned_over(bins, reported) | (not branch.e_exceeds_b(bins, reported))
     fit = fit.flagged(Flag.WRONG_BRANCH, wrong & np.isfinite(fit.angle))
     if fit.flags:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpipol.angles.published import Bandpowers
 from mpipol.angles.rows import Rows
-from mpipol.arrays import Array
+from mpipol.arrays import Array, diagonal
 from mpipol.sky.cmb import Theory
 from mpipol.sphere.spectra import blocks
 
@@ -27,28 +27,33 @@ def lacks_correlation(data: Bandpowers, rows: Rows) -> bool:
 
 
 def correlation(data: Bandpowers, rows: Rows, theory: Theory) -> Array:
-    """Of the rows [row, row], for a Gaussian CMB and noise that is independent between tracers."""
+    """Of the rows [row, row], for one Gaussian sky and each tracer's own noise."""
     assert theory.temperature is not None
     is_dl, variance, centres = data.in_dl(theory), np.diag(data.covariance), data.centres
     ee, bb, tt, te = (data.binned(cl, is_dl) for cl in (*theory.scalar, *theory.temperature))
     modes = (2 * centres + 1) * _widths(data)
-    autos = np.diagonal(blocks(data.place)[0], axis1=1, axis2=2)
-    autos, pairs = autos[autos >= 0], rows.eb[~rows.is_tb]
-    least = np.r_[
-        (2 * ee**2 / modes / variance)[autos], (ee * bb / modes / variance)[pairs], 1e-6
-    ].max()
+    # Each tracer's signal [2, bin, N] in EE and BB: the CMB's, or its own if that is brighter.
+    signal = np.zeros((2, len(data.ell), len(data.channels)))
+    for own, cmb, places in zip(signal, (ee, bb), blocks(data.place), strict=False):
+        own[rows.bin] = cmb[rows.eb, None]
+        autos = diagonal(places)
+        bright = (autos >= 0) & (data.values[autos] > own + 3 * np.sqrt(variance[autos]))
+        own[bright] = data.values[autos[bright]]
+    e, b = signal[0, rows.bin, rows.i], signal[1, rows.bin, rows.j]
+    autos, full_sky = diagonal(blocks(data.place)[0]), modes * variance
+    fractions = (
+        (2 * signal[0] ** 2 / full_sky[autos])[autos >= 0],
+        (e * b / full_sky[rows.eb])[~rows.is_tb],
+    )
+    least = np.r_[*fractions, 1e-6].max()
 
     # Each tracer's noise, from (EE + N)(BB + N) = modes × the variance of its own EB, if any.
-    noise = np.full((len(data.ell), len(data.channels)), np.inf)
-    each = np.sqrt((ee - bb) ** 2 / 4 + least * modes * variance) - (ee + bb) / 2
+    noise = np.zeros_like(signal[0])
+    each = np.sqrt((e - b) ** 2 / 4 + least * full_sky[rows.eb]) - (e + b) / 2
     for chosen in (~rows.is_tb, ~rows.is_tb & (rows.i == rows.j)):
-        noise[rows.bin[chosen], rows.j[chosen]] = each[rows.eb[chosen]].clip(0)
-    noise[np.isinf(noise)] = 0
-
-    def share(signal: Array, tracer: Array) -> Array:
-        return np.sqrt(signal / (signal + noise[rows.bin, tracer]).clip(1e-300))
-
-    e, b = share(ee[rows.eb], rows.i), share(bb[rows.eb], rows.j)
+        noise[rows.bin[chosen], rows.j[chosen]] = each[chosen].clip(0)
+    shares = np.sqrt(signal / (signal + noise).clip(1e-300))
+    e, b = shares[0, rows.bin, rows.i], shares[1, rows.bin, rows.j]
     coherence = (te / np.sqrt(tt * ee).clip(1e-300))[rows.eb]
     mixed = rows.is_tb[:, None] != rows.is_tb
     left = np.outer(*[np.where(rows.is_tb, 1, e)] * 2) * np.where(mixed, coherence, 1)

@@ -12,7 +12,7 @@ from mpipol.angles.angle_fit import AngleFit
 from mpipol.angles.bins import Bins
 from mpipol.angles.score import Weights
 from mpipol.arrays import Array
-from mpipol.sphere.spectra import blocks, derotate, derotation
+from mpipol.sphere.spectra import blocks, derotation
 
 
 def with_tb(
@@ -23,7 +23,7 @@ def with_tb(
     crossed, tt, count = bins.temperature[:, 0, :-1], bins.temperature[:, 0, -1], len(sharing)
 
     def equations(angles: Array) -> tuple[Array, Array]:
-        ee, bb, eb = blocks(derotate(bins.matrix, angles))
+        ee, bb, eb = blocks(bins.derotated(angles))
         te, tb = np.split(crossed @ derotation(angles).T, [count], axis=1)
         slope, b = np.linalg.solve(ee, te[..., None])[..., 0], Weights.of(bb, *free_seds)
         left = (tb - np.einsum("bi,bij->bj", slope, eb))[..., None]

@@ -48,13 +48,14 @@ def read_newdat(path: Path) -> Listing:
         following = line("the calibration")
     scale = numbers("the calibration", 3, following)[1] ** 2
     numbers("the beam's width and error", 3)
-    columns = 7 if numbers("the likelihood's type", 1)[0] else 6
+    numbers("the likelihood's type", 1)
     points = []
     for kind, count in zip(_ORDER, counts, strict=True):
         if count and (label := line(f"the label {kind}"))[1][0].upper() != kind:
             raise InputError(f"{path}, line {label[0]}: the label {kind} should be here.")
         for _ in range(count):
-            band = numbers(f"a band of {kind}", columns)
+            row = line(what := f"a band of {kind}")  # some have no offset before the multipoles
+            band = numbers(what, 6 if len(row[1]) == 6 else 7, row)
             low, high = band[-2:]
             if not 0 <= low <= high < 1e5:
                 raise InputError(f"{path}: a band of {kind} runs from ℓ = {low:g} to {high:g}.")

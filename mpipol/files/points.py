@@ -26,6 +26,7 @@ class Point(NamedTuple):
     value: float  # µK²
     window: tuple[Array, Array] | None = None  # multipoles, and their weights
     is_dl: bool | None = None
+    file: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ def assemble(
     listings: Sequence[Listing], covariance: Array | None, lmin: float, lmax: float
 ) -> Bandpowers:
     """Files are independent, unless one `covariance` is given for all their points."""
-    points = [point for each in listings for point in each.points]
+    points = [point._replace(file=n) for n, each in enumerate(listings) for point in each.points]
     where, notes = (
         ", ".join(str(each.path) for each in listings),
         [n for x in listings for n in x.notes],
@@ -166,12 +167,16 @@ def _spacings(points: list[Point]) -> Array:
     """Each point's distance in ℓ to the next of its own spectrum; infinite if it is alone."""
     spectra: dict[object, list[int]] = {}
     for number, point in enumerate(points):
-        spectra.setdefault(_fields(point), []).append(number)
+        spectra.setdefault((point.file, _fields(point)), []).append(number)
     nearest = np.zeros(len(points))
     for numbers in spectra.values():
-        distinct, inverse = np.unique([points[k].ell for k in numbers], return_inverse=True)
+        centres = np.array([points[k].ell for k in numbers])
+        distinct = np.unique(centres)
+        distinct = distinct[np.diff(distinct, prepend=-9) > 0.9]  # closer ones are another patch's
         gaps = np.diff(np.r_[-np.inf, distinct, np.inf])
-        nearest[numbers] = np.minimum(gaps[:-1], gaps[1:])[inverse]
+        nearest[numbers] = np.minimum(gaps[:-1], gaps[1:])[
+            np.searchsorted(distinct, centres, "right") - 1
+        ]
     return nearest
 
 

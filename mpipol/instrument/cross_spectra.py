@@ -10,7 +10,7 @@ from mpipol.errors import InputError
 from mpipol.instrument.channels import Instrument
 from mpipol.instrument.splits import averaging, differencing, fewest_differences
 from mpipol.sphere.harmonics import lmax_of, multipole, sum_over_m
-from mpipol.sphere.spectra import Coverage, derotate
+from mpipol.sphere.spectra import Coverage
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +80,11 @@ class Spectra:
         return replace(found, temperature=np.concatenate([crossed, self.temperature[..., -1:]], -1))
 
     def cross_only(self) -> "Spectra":
-        """With the EB and EE − BB of different splits alone, which no noise can bias."""
+        """Marked so that a fit takes the EB of different splits alone, which no noise can bias."""
         if self.measured_noise is None or not self.instrument.has_splits:
             raise InputError("cross-spectra alone take splits that share their channel's angle.")
-        turned = derotate(self.measured_noise, np.full(len(self.instrument), np.pi / 4))
-        coverage = replace(self.coverage, doubt=1 / fewest_differences(self.instrument))
-        return replace(self, cl=self.cl - (self.measured_noise - turned) / 2, coverage=coverage)
+        doubt = 1 / fewest_differences(self.instrument)
+        return replace(self, coverage=replace(self.coverage, doubt=doubt))
 
 
 def mixed(matrix: Array, weights: Array) -> Array:

@@ -79,7 +79,12 @@ def resolve_analysis(
     estimator, edges, notes = plan_fit(chosen, *settings, sky_fraction)
     dust_eb = None if each.dust_eb is None else str(each.dust_eb)
     check_extras(
-        estimator, each.tb, dust_eb, each.beta_index, each.birefringence and estimator == "matrix"
+        estimator,
+        each.tb,
+        each.cross_only,
+        dust_eb,
+        each.beta_index,
+        each.birefringence and estimator == "matrix",
     )
     return each.model_copy(update={"estimator": estimator}), edges, notes
 

@@ -93,7 +93,7 @@ class Weighting:
         return (2 - self._cost(lmax) / _NOISE_COST).clip(0, 1)
 
     def side_effects(self, ee: Array) -> tuple[Array, Array]:
-        """About the factor [ℓ] on the noise, and the BB [ℓ] that a spectrum `ee` [ℓ] still leaks."""
+        """About the factor [ℓ] on the noise, and the BB [ℓ] that `ee` [ℓ] still leaks."""
         lmax = len(ee) - 1
         if self.smooth is None:
             return np.ones(lmax + 1), np.zeros(lmax + 1)
