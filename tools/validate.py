@@ -7,9 +7,12 @@ must be in PYSM_LOCAL_DATA.
 import argparse
 import subprocess
 import sys
+from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import angle_cells
+import beta_checks
 import forecast_checks
 import numpy as np
 import tensor_cells
@@ -257,6 +260,33 @@ def shifts(args):
     yield Figure("requirements injected: its error", spent.shift_error / found.budget)
 
 
+def dust(args):
+    """β = 0.3° under a dust EB, and a frequency index; 120 skies, ℓ ≤ 480."""
+    template, names = beta_checks.mean_dust_eb(480, 6), ("planck", "litebird")
+    models = {"no dust EB assumed": "none", "dust's TB": "tb", "a template": template}
+    skies = partial(beta_checks.skies, count=120, lmax=480, dust_misalignment_deg=6.0)
+    flat = [skies(name) for name in names]
+    tilted = [skies(name, birefringence_arcmin=120, birefringence_index=-1.0) for name in names]
+    fits = defaultdict(list)
+    for row in zip(*flat, *tilted, strict=True):
+        for name, plain, (spectra, _, theory) in zip(names, row[:2], row[2:], strict=True):
+            for label, model in models.items():
+                fits[name, label].append(mpipol.estimate_angles(plain[0], dust_eb=model))
+            fits[name, ""].append(
+                mpipol.estimate_angles(spectra, dust_eb="tb", beta_index=True, theory=theory)
+            )
+    for (name, label), found in fits.items():
+        if label:
+            yield from beta_checks.beta_figures(
+                f"{name}, {label}", found, judged=models[label] is not models["no dust EB assumed"]
+            )
+        else:
+            index = [(each.birefringence_index, each.birefringence_index_sigma) for each in found]
+            yield from beta_checks.figures(
+                f"{name}, an index of −1 on β = 2°", *np.transpose(index), -1
+            )
+
+
 def study(args):
     """The separation and the B modes of `make paper`, which must have been run."""
     results = mpipol.load_results(args.study / "separation.h5")
@@ -292,5 +322,5 @@ if __name__ == "__main__":
     parser.add_argument("--hits", type=Path, help="the ground survey's hit map")
     parser.add_argument("--cells", type=cell_range, default=slice(None), help="such as 0:4")
     checks = [cmb, foregrounds, hard, noisy, birefringence, drift, maps, clusters, tensors, study]
-    checks += [instruments, ground, forecasts, shifts]
+    checks += [instruments, ground, forecasts, shifts, dust]
     sys.exit(run_checks(checks, parser))

@@ -1,31 +1,39 @@
 """Angles of public bandpowers against reference values, and their pulls on random draws.
 
-The folder holds planck_pr4_hfi_stacked_eb.txt and bicep2keck_planck_2015.sacc.fits;
-docs/own-data.md gives their sources. Angles are in degrees.
+The folder is that of the public data, with bandpowers/ and published/ in it; docs/validation.md
+gives their sources. Angles are in degrees.
 """
 
 import argparse
 import sys
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from targets import Figure, run_checks
 
 import mpipol
-from mpipol.angles.bandpowers import fit_stacked
-from mpipol.files.bandpowers import read_stacked_eb
+from mpipol.angles.bandpowers import Problem, each_spectrum
+from mpipol.angles.rows import Rows
 from mpipol.sky import seds
-from mpipol.sphere.spectra import derotate
+from mpipol.sphere.spectra import blocks, derotate
 from mpipol.units import DEGREE
 
-STACK = "planck_pr4_hfi_stacked_eb.txt"
-SACC = "bicep2keck_planck_2015.sacc.fits"
+STACK = "bandpowers/planck_pr4_hfi_stacked_eb.txt"
+SACC = "bandpowers/bicep2keck_planck_2015.sacc.fits"
 FREQUENCIES = {"B2K": 150, "P100": 100, "P143": 143, "P217": 217, "P353": 353}
 # Angle and error, from independent least squares whose errors count noise as signal.
 REFERENCE = {
     "stack": (0.287, 0.032),
     "common": (0.175, 0.114),
+    "BICEP1 own": (-2.41, 0.97),
+    "BICEP1 own with TB": (-2.29, 0.90),
+    "BICEP1 theory": (-3.47, 1.28),
+    "BICEP1 theory with TB": (-3.25, 1.18),
+    "ACT EB 98": (0.206, 0.184),
+    "ACT EB 98 × 150": (-0.096, 0.109),
+    "ACT EB 150": (-0.080, 0.099),
     "B2K": (0.20, 0.12),
     "P100": (-0.11, 0.72),
     "P143": (0.03, 0.58),
@@ -42,7 +50,7 @@ def figures(name, fit, channel, fits, sigmas):
     yield Figure(f"{name}: error", fit.sigma[channel] / DEGREE)
     yield Figure(f"{name}: from the reference, in σ", abs(angle - expected) / error, high=sigmas)
     pulls = np.array([(each.angle - INJECTED)[channel] / each.sigma[channel] for each in fits])
-    yield Figure(f"{name}: pull rms", np.sqrt(np.nanmean(pulls**2)), 0.85, 1.15)
+    yield Figure(f"{name}: pull rms", np.sqrt(np.nanmean(pulls**2)), 0.9, 1.1)
     yield Figure(f"{name}: mean pull", np.nanmean(pulls), -0.3, 0.3)
     yield Figure(f"{name}: share of the draws that are flagged", np.isnan(pulls).mean())
 
@@ -75,14 +83,49 @@ def draws(data, count):
     return [replace(data, values=each) for each in values]
 
 
+def cmb_draws(data, count):
+    """Draws from the covariance, about the theory rotated by the injected angle."""
+    theory, n = data.default_theory(), len(data.channels)
+    ee, bb, te = (
+        data.binned(cl, data.in_dl(theory)) for cl in (*theory.scalar, theory.temperature[1])
+    )
+    c, s, mean = np.cos(2 * INJECTED), np.sin(2 * INJECTED), np.zeros(len(data.values))
+    places = (*blocks(data.place), data.with_t[..., :n], data.with_t[..., n:])
+    values = (c * c * ee + s * s * bb, s * s * ee + c * c * bb, c * s * (ee - bb), c * te, s * te)
+    for place, value in zip(places, values, strict=True):
+        mean[place[place >= 0]] = value[place[place >= 0]]
+    drawn = np.random.default_rng(0).multivariate_normal(
+        mean, data.covariance, count, method="cholesky"
+    )
+    return [replace(data, values=each) for each in drawn]
+
+
 def stack(args):
     """Planck PR4's stacked EB, one angle."""
-    data = read_stacked_eb(args.folder / STACK)
-    theory, rng = mpipol.cmb_theory(data.last.max()), np.random.default_rng(0)
-    mean = np.sin(4 * INJECTED) / 2 * data.template(theory)
-    values = rng.normal(mean, data.sigma, (args.draws, len(mean)))
-    fits = [fit_stacked(replace(data, cl=each), theory) for each in values]
-    yield from figures("stack", fit_stacked(data, theory), 0, fits, 0.2)
+    data = mpipol.read_bandpowers(args.folder / STACK)
+    fit, *fits = map(mpipol.fit_bandpowers, [data, *cmb_draws(data, args.draws)])
+    yield from figures("stack", fit, 0, fits, 0.2)
+
+
+def bicep1(args):
+    """BICEP1's .newdat, against its own spectra and against the theory."""
+    data = mpipol.read_bandpowers(args.folder / "published/BICEP_20090618.newdat")
+    every = [data, *cmb_draws(data, args.draws)]
+    for against, tb in product(("own", "theory"), (False, True)):
+        fit, *fits = (mpipol.fit_bandpowers(each, against=against, tb=tb) for each in every)
+        yield from figures(f"BICEP1 {against}{' with TB' * tb}", fit, 0, fits, 0.3)
+
+
+def act(args):
+    """ACT DR4's deep patch as text, each EB by itself against the theory."""
+    data = mpipol.read_bandpowers(args.folder / "published/act_dr4.01_multifreq_deep_C_ell_EB.txt")
+    rows, theory = Rows.of(data, tb=False, own=False), data.default_theory()
+    fit, *fits = (
+        each_spectrum(Problem(each, rows, np.eye(2), theory))
+        for each in [data, *cmb_draws(data, args.draws)]
+    )
+    for name in fit:
+        yield from figures(f"ACT {name}", fit[name], 0, [each[name] for each in fits], 0.3)
 
 
 def common(args):
@@ -102,6 +145,6 @@ def channels(args):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="where the two files are")
+    parser.add_argument("folder", type=Path, help="of the public data")
     parser.add_argument("--draws", type=int, default=400, help="from the covariance (default 400)")
-    sys.exit(run_checks([stack, common, channels], parser))
+    sys.exit(run_checks([stack, common, channels, bicep1, act], parser))
