@@ -1,5 +1,6 @@
-# make demo    a small campaign on two MPI ranks
+# make demo    a small campaign on two MPI ranks, and its report
 # make test    the tests
+# make docs    the manual as a searchable site; it fails on a broken link
 # make lint    ruff and mypy
 # make paper   the paper's study and its report; run it again to resume
 
@@ -23,13 +24,14 @@ SKIES := $(addprefix sky_,cmb original noise25 AG AGnEB IG IGnEB)
 STUDY := $(SKIES) scans approach2 separation
 setting = $(if $(2),--set '$(1)=$(2)')
 
-.PHONY: demo test lint paper $(addprefix paper-,$(STUDY))
+.PHONY: docs demo test lint paper $(addprefix paper-,$(STUDY))
 .NOTPARALLEL:
 
 demo: $(INSTALLED)
 	mkdir -p $(OUT)
 	$(MPIEXEC) $(MPIPOL) run params/demo.toml -o $(OUT)/demo.h5
 	$(MPIPOL) bmodes $(OUT)/demo.h5
+	$(MPIPOL) report $(OUT)/demo.h5 -o $(OUT)/demo
 
 test: $(INSTALLED)
 	$(VENV)/bin/pytest -n 2
@@ -38,6 +40,11 @@ lint: $(INSTALLED)
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+docs: $(VENV)/installed-docs
+	$(VENV)/bin/sphinx-build -q -E -W --keep-going -c docs -d $(OUT)/doctrees . $(OUT)/site
+	cp $(OUT)/site/README.html $(OUT)/site/index.html
+	@echo "Open $(OUT)/site/index.html"
 
 paper: $(addprefix paper-,$(STUDY))
 	$(MPIPOL) bmodes $(OUT)/paper/separation.h5
@@ -54,4 +61,8 @@ $(addprefix paper-,$(STUDY)): paper-%: $(INSTALLED)
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet --editable '.[mpich,test]'
+	touch $@
+
+$(VENV)/installed-docs: $(INSTALLED)
+	$(VENV)/bin/pip install --quiet --editable '.[docs]'
 	touch $@

@@ -24,6 +24,8 @@ srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --cpus-per-task="$SLURM_CPUS_PER_TASK" \
 code=$?
 
 if ((code == 75 && ${SLURM_RESTART_COUNT:-0} < 50)); then
-    scontrol requeue "$SLURM_JOB_ID"
+    # In an array, the last element's job id is the whole array's, so the element is named.
+    element=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+    scontrol requeue "${element:-$SLURM_JOB_ID}"
 fi
 exit "$code"

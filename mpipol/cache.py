@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -11,16 +12,24 @@ import numpy as np
 
 from mpipol.arrays import Array
 from mpipol.atomic import replacing
+from mpipol.paths import split_choice
 
 
 def cache_folder() -> Path:
-    base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("MPIPOL_CACHE") or base / "mpipol")
+    """With no home, as in some containers, it is the user's own in the temporary folder."""
+    if folder := os.environ.get("MPIPOL_CACHE"):
+        return Path(folder)
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mpipol"
+    except RuntimeError:
+        return Path(tempfile.gettempdir(), f"mpipol-cache-{os.getuid()}")
 
 
 def file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    whole, choice = split_choice(path)
+    with whole.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    return f"{digest}[{','.join(choice)}]" if choice else digest
 
 
 def cached(label: str, key: object, compute: Callable[[], Array]) -> Array:

@@ -125,8 +125,8 @@ def test_a_mask_and_varying_indices(table):
 def test_a_hit_map(table, tmp_path):
     x = hp.pix2vec(32, np.arange(12 * 32**2))[0]
     hp.write_map(tmp_path / "hits.fits", np.exp(1.5 * x) * (x > -0.8), dtype=float)
-    cut = {"level": "maps", "nside": 64, "lmax": 128, "hits": tmp_path / "hits.fits"}
-    assert 0.85 < rms(recover(simulations(60, cut, instrument=table), bins=6)[1]) < 1.2
+    cut = {"level": "maps", "nside": 32, "lmax": 64, "hits": tmp_path / "hits.fits"}
+    assert 0.85 < rms(recover(simulations(200, cut, instrument=table), lmin=12, bins=3)[1]) < 1.2
 
 
 def test_errors_are_right_where_a_mask_would_leak_e_above_the_noise(table):

@@ -74,18 +74,26 @@ def test_a_campaign_gets_beta_and_its_index_under_dusts_eb(tmp_path):
     simulations = 1
     observation = {level = "harmonic", lmax = 220}
     sky = {birefringence_arcmin = 180, birefringence_index = -0.5, dust_misalignment_deg = 10}
-    angles.plain = {beta_index = true}
     angles.model = {beta_index = true, dust_eb = "tb"}
     """
     found = datasets(results_file(tmp_path / "beta.h5", text))
-    pulls = {
-        n: (found[f"angles/{n}/birefringence"][0] - 180)
-        / found[f"angles/{n}/birefringence_sigma"][0]
-        for n in ("plain", "model")
-    }
-    assert abs(pulls["model"]) < 2.5 and abs(pulls["plain"]) > 2 * abs(pulls["model"])
+    beta, sigma = (found[f"angles/model/birefringence{end}"][0] for end in ("", "_sigma"))
+    assert abs(beta - 180) < 2.5 * sigma
     index, sigma = found["angles/model/birefringence_index"][0]
     assert abs(index + 0.5) < 3 * sigma < 0.6
+
+
+def test_dusts_eb_biases_beta_unless_it_is_modelled():
+    skies = [s for s, *_ in beta_checks.skies("litebird", 8, 200, dust_misalignment_deg=10.0)]
+    plain, modelled = (
+        [mpipol.estimate_angles(s, dust_eb=model) for s in skies] for model in ("none", "tb")
+    )
+    sigma = np.array([fit.birefringence_sigma for fit in modelled])
+    wrong, right = (
+        np.nanmean(([fit.birefringence - beta_checks.BETA for fit in fits]) / sigma)
+        for fits in (plain, modelled)
+    )
+    assert abs(wrong) > 2 and abs(right) < 3 / np.sqrt(len(skies))
 
 
 def test_beta_from_the_foregrounds_has_right_errors():

@@ -15,6 +15,7 @@ import mpipol
 from mpipol.bmodes import filters, robust
 from mpipol.bmodes.estimator import Estimator, Options, squares
 from mpipol.bmodes.flags import TensorFlag
+from mpipol.bmodes.forms import MapNoise
 from mpipol.bmodes.measurement import _measure, measure_map
 from mpipol.bmodes.patch import Patch
 from mpipol.bmodes.qml import build_qml
@@ -67,7 +68,7 @@ def test_qml_is_the_pixel_space_estimator(monkeypatch):
     forms = data @ halves @ (inverse @ data) / 2
 
     qml = build_qml(mask, cl, beam, pixel_variance=variance)
-    ours = filters.ExactFilter(qml, Patch(1.0 * mask, beam, 0 * beam), 4)
+    ours = filters.ExactFilter(qml, Patch(1.0 * mask, beam, 0 * beam), 4, 1.0 * mask)
     units = (qml.scale / beam[2:] ** 2).ravel() * np.repeat([2, 2, 1], 15)
     sigma = np.sqrt(np.diag(fisher))
     found = squares(ours.of_maps(maps * mask))[0, :, 2:].ravel() / units
@@ -155,7 +156,10 @@ def test_an_injected_r_comes_back_with_honest_intervals(kind, uneven, r, lensing
     estimator, count = set_up(kind, uneven, r=min(r, 0.01), **options), 150
     none = Residuals.none(estimator.patch.noise_cl, estimator)
     modes = observed(mpipol.cmb_theory(32).delensed(lensing).cl(r), uneven, count, 3)
-    fits = [_measure(x, none, estimator, TensorFlag(0)).model for x in filtered(estimator, modes)]
+    noise = MapNoise.stated(estimator.patch.noise_cl, estimator)
+    fits = [
+        _measure(x, noise, none, estimator, TensorFlag(0)).model for x in filtered(estimator, modes)
+    ]
     found, sigma = np.array([(fit.r, fit.sigma) for fit in fits]).T
     assert abs(found.mean() - r) < 3.5 * found.std() / np.sqrt(count)
     assert found.std() == pytest.approx(sigma.mean(), rel=0.18)

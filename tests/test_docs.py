@@ -1,33 +1,17 @@
 """The manual's examples run, and its links lead somewhere.
 
-A page's `python` and `sh` blocks run in order, in a fresh folder that holds a small params.toml and
-its results.h5. The Python blocks of a page share their names. `console` blocks are only shown.
+A tutorial starts in an empty folder, and any other page beside a small params.toml and results.h5.
 """
 
 import re
 import shutil
-import subprocess
 from urllib.parse import unquote
 
 import pytest
-from helpers import ROOT, TINY
+from helpers import ROOT, TINY, results_file
+from manual import FENCED, examples, made, pictures, run_examples
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FENCED = re.compile(r"(?ms)^( *)```(\w*)\n(.*?)^ *```$")
-
-
-def examples(page):
-    """The language, first line number and code of each block that runs."""
-    text = page.read_text()
-    return [
-        (
-            block[2],
-            text.count("\n", 0, block.start(3)) + 1,
-            re.sub(f"(?m)^{block[1]}", "", block[3]),
-        )
-        for block in FENCED.finditer(text)
-        if block[2] in ("python", "sh")
-    ]
 
 
 def prose(page):
@@ -43,8 +27,7 @@ def anchors(page):
 @pytest.fixture(scope="module")
 def start(tmp_path_factory):
     folder = tmp_path_factory.mktemp("start")
-    (folder / "params.toml").write_text(TINY)
-    subprocess.run(["mpipol", "run", "params.toml", "-o", "results.h5"], cwd=folder, check=True)
+    results_file(folder / "params.h5", TINY).rename(folder / "results.h5")
     return folder
 
 
@@ -52,15 +35,11 @@ def start(tmp_path_factory):
 def test_the_examples_run(page, start, tmp_path, monkeypatch):
     if any("mpiexec" in code for *_, code in examples(page)) and not shutil.which("mpiexec"):
         pytest.skip("no mpiexec: install the mpich extra")
-    monkeypatch.chdir(shutil.copytree(start, tmp_path / "page"))
-    names = {"__name__": "__main__"}
-    for language, line, code in examples(page):
-        if language == "python":
-            exec(compile("\n" * (line - 1) + code, page, "exec"), names)
-        else:
-            command = ["bash", "-e", "-o", "pipefail", "-c", code]
-            run = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
-            assert run.returncode == 0, f"{page.name}, line {line}:\n{run.stdout}{run.stderr}"
+    is_tutorial = page.name.startswith("tutorial")
+    monkeypatch.chdir(tmp_path if is_tutorial else shutil.copytree(start, tmp_path / "page"))
+    run_examples(page)
+    for picture in pictures(page) * is_tutorial:
+        assert made(picture), f"{page.name} shows {picture.name}, which it does not make"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -268,7 +268,7 @@ def test_a_table_of_the_noise_is_the_knee_that_it_tabulates(tmp_path):
         ("split", ["a,90,1,1,x", "a,90,1,2,y"], "line 3, column depth_uk_arcmin.*their mean"),
         ("split", ["a,90,1,1,x", "a,90,1,1,y", "b,90,1,1,"], "channel b has no splits"),
         ("ell_knee", ["a,90,1,1,50"], "column alpha_knee: a knee needs its slope"),
-        ("l_knee", ["a,90,1,1,50"], "Did you mean 'ell_knee'"),
+        ("knee", ["a,90,1,1,50"], "Did you mean 'ell_knee'"),
         ("noise_correlation", ["a,90,1,1,0.5"], "only noise above white"),
         ("noise_spectrum", ["a,90,1,1,n.txt"], "must be in µK² sr"),
         ("transfer", ["a,90,1,1,n.txt"], "from 0 to about 1"),

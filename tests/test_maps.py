@@ -27,10 +27,10 @@ from usermaps import (
 )
 
 import mpipol
+from mpipol.angles.eb_change import eb_edges, own_eb
 from mpipol.files import maps as map_files
 from mpipol.files.brightness import parse_unit
 from mpipol.files.healpix import read_columns, read_header
-from mpipol.report import eb_plot
 from mpipol.sphere.harmonics import pixel_window
 from mpipol.units import ARCMIN
 
@@ -186,7 +186,7 @@ def test_a_mask_in_another_frame_is_rotated_and_says_so(tmp_path, measure):
     np.testing.assert_array_equal(hp.ud_grade(read, NSIDE) > 0.5, KEPT)
     notes = str(measure(table, "--mask", path)["notes"])
     assert "mask.fits is in equatorial coordinates, and was rotated" in notes
-    assert "the first is used: GAL" in notes
+    assert "the column GAL is used, and not REST" in notes
 
 
 @pytest.mark.parametrize(("mask", "sigmas"), [(None, 0.05), (KEPT, 0.5)])
@@ -219,7 +219,7 @@ REFUSED = {
     "mixed frames": (saved(COORDSYS="C"), {}, "equatorial coordinates"),
     "ecliptic": (saved(COORDSYS="ECLIPTIC"), {}, "ecliptic coordinates"),
     "no ordering": (saved(ORDERING=None), {}, "ORDERING"),
-    "wrong nside": (saved(NSIDE=32), {}, "truncated"),
+    "wrong nside": (saved(NSIDE=32), {}, "it has 3072 pixels"),
     "odd nside": (saved(lambda maps: maps[:, : 12 * 12**2]), {}, "power of 2"),
     "pixel out of range": (saved(pixels=np.arange(PIXELS), NSIDE=8), {}, "outside nside 8"),
     "empty file": (truncated(0), {}, "truncated"),
@@ -251,8 +251,8 @@ def test_a_bad_map_is_refused_by_name(case, tmp_path, refusal):
         (["--apodization-deg", -1], "--apodization-deg"),
         (["--figure", "eb.txt"], ".png"),
         (["--mask", "absent.fits"], "absent.fits"),
-        (["--mask", "f40.fits"], "is it a map of the sky?"),
-        (["--hits", "f40.fits"], "is it a map of the sky?"),
+        (["--mask", "f40.fits"], "are a map of the sky"),
+        (["--hits", "f40.fits"], "are a map of the sky"),
         (["--derotate", "f40.fits"], "is a file"),
     ],
 )
@@ -377,11 +377,8 @@ def test_a_flagged_fit_is_no_measurement(tmp_path, cli):
 
 def test_the_figure_shows_eb_that_derotation_removes(tmp_path, measure):
     spectra = mpipol.measure_spectra(mpipol.rotate(sky(), 0.1), INSTRUMENT)
-    change = eb_plot.change_in_spectra(spectra, mpipol.estimate_angles(spectra).angle, 3)
-    before, after = (
-        chi2.sf(np.sum((each / change.sigma)[:, 2] ** 2), len(each))
-        for each in (change.before, change.after)
-    )
+    *change, sigma = own_eb(spectra, mpipol.estimate_angles(spectra).angle, eb_edges(3, 32))
+    before, after = (chi2.sf(np.sum((each / sigma)[:, 2] ** 2), len(each)) for each in change)
     assert before < 1e-6 and 1e-3 < after < 1 - 1e-3
     measure(write_survey(tmp_path, name=[r"$\a$", *"bcdef"]), "--figure", tmp_path / "eb.png")
     assert (tmp_path / "eb.png").read_bytes().startswith(b"\x89PNG")
@@ -548,7 +545,7 @@ def test_real_files_read_as_healpy_reads_them(name, unit, factor, shared):
     ("name", "unit", "cause"),
     [
         (WMAP.format("V", ""), "", "names no unit"),
-        ("fits/CMB_testmap_1024_5cols_10rows.fits", "", "truncated"),
+        ("fits/CMB_testmap_1024_5cols_10rows.fits", "", "it has 10 pixels"),
         ("fits/bayestar.fits.gz", "K_CMB", "no polarization"),
     ],
 )

@@ -1,12 +1,11 @@
 """Parts of a campaign, run apart and merged, are the campaign."""
 
-import runpy
 import shutil
 
 import h5py
 import numpy as np
 import pytest
-from helpers import ROOT, TINY, assert_same_datasets, results_file
+from helpers import TINY, assert_same_datasets, results_file
 
 from mpipol import InputError, load_results, merge_results
 from mpipol.limits import MAX_SIMULATIONS
@@ -84,13 +83,9 @@ def test_an_existing_file_is_untouched(parts, tmp_path):
     assert output.read_text() == "precious"
 
 
-def test_the_tool_merges_and_refuses_without_a_traceback(parts, tmp_path, monkeypatch, capsys):
-    merged, tool = tmp_path / "merged.h5", ROOT / "tools" / "merge.py"
-    files = [str(parts[name]) for name in ("first", "middle", "last")]
-    monkeypatch.setattr("sys.argv", ["", *files, "-o", str(merged)])
-    runpy.run_path(tool, run_name="__main__")
-    assert capsys.readouterr().out == f"Wrote 3 simulations to {merged}.\n"
+def test_the_command_merges_and_refuses_without_a_traceback(parts, tmp_path, cli):
+    merged, files = tmp_path / "merged.h5", [parts[name] for name in ("first", "middle", "last")]
+    assert cli("merge", *files, "-o", merged)[:2] == (0, f"Wrote 3 simulations to {merged}.\n")
     assert_same_datasets(merged, parts["whole"])
-    with pytest.raises(SystemExit, match="2"):
-        runpy.run_path(tool, run_name="__main__")
-    assert capsys.readouterr().err.startswith(f"error: {merged} exists")
+    code, _, err = cli("merge", *files, "-o", merged)
+    assert code == 2 and f"{merged} exists" in err

@@ -2,6 +2,8 @@
 
 import base64
 import csv
+import json
+import re
 import runpy
 import shutil
 from contextlib import ExitStack
@@ -11,6 +13,8 @@ import h5py
 import numpy as np
 import pytest
 from helpers import ROOT, TINY, command, datasets, results_file, rms
+from hypothesis import given
+from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from mpipol import load_results
@@ -18,9 +22,10 @@ from mpipol.report import sections
 from mpipol.report.answer import findings
 from mpipol.report.comparisons import Source
 from mpipol.report.page import write_report
-from mpipol.results import trust
+from mpipol.results import merit, trust
 from mpipol.results.lock import write_lock
 from mpipol.results.merit import Recovery
+from mpipol.results.tabular import Table
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
@@ -59,12 +64,14 @@ class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
         self.folder, self.tags, self.addresses, self.words = path.parent, [], [], []
+        self.states = []
         self.feed(path.read_text(encoding="utf-8"))
         self.text = " ".join(" ".join(self.words).split())
         self.figures = {each.stem for each in self.folder.glob("figures/*.png")}
 
     def handle_starttag(self, tag, attrs):
         self.tags.append(tag)
+        self.states += [v.split()[1] for _, v in attrs if v and v.startswith("finding ")]
         self.addresses += [value for key, value in attrs if key in ("src", "href")]
 
     def handle_data(self, data):
@@ -141,7 +148,7 @@ def test_the_page_needs_no_network_and_links_every_file(page):
 def test_each_figure_is_in_the_page_and_a_pdf(page):
     assert page.figures == {
         *("precision", "estimators", "estimators_three", "fisher", "pulls", "convergence"),
-        *("triangle_robust", "triangle_auto"),
+        *("correlations_robust", "correlations_auto", "eb", "forecast"),
     }
     for name in page.figures:
         png = (page.folder / "figures" / f"{name}.png").read_bytes()
@@ -165,8 +172,8 @@ def test_the_page_opens_with_precision_beside_the_requirements(page, three):
     sigma = np.sqrt(np.diagonal(data["angles/robust/covariance"], axis1=1, axis2=2))
     np.testing.assert_allclose(table["bias"], residual.mean(axis=0))
     np.testing.assert_allclose(table["scatter"], residual.std(axis=0, ddof=1))
-    np.testing.assert_allclose(table["σ"], sigma.mean(axis=0))
-    assert (table["requirement"], table["met"]) == ([60, 0.1, 60], ["yes", "no", "yes"])
+    np.testing.assert_allclose(table["error bar σ"], sigma.mean(axis=0))
+    assert (table["requirement"], table["requirement met"]) == ([60, 0.1, 60], ["yes", "no", "yes"])
     opening = page.text.partition("PDF")[0]
     assert "2 of 3 channels meet their requirement" in opening
     assert f"Not met: {NAMES[1]}." in opening
@@ -180,7 +187,7 @@ def test_the_opening_gives_the_shift_in_r(separated, tmp_path):
         file["bmodes/rotated/r_shift"][:] = [0.03, 0.05, np.nan]
         file["bmodes/rotated/r"][2] = np.nan
     with load_results(path) as results:
-        finding = findings(Source("", results).runs[0])[3]
+        finding = findings(Source("", results).runs[0])[2]
     headline, detail = (" ".join(text.split()) for text in (finding.headline, finding.detail))
     assert headline == "By (−2.0 ± 0.4) × 10⁻⁵, with the angles de-rotated"
     assert "left in: (4.0 ± 1.0) × 10⁻² (2 of 3 simulations)" in detail
@@ -201,6 +208,68 @@ def test_the_verdict_on_error_bars(scale, count, verdict):
     errors = scale * np.random.default_rng(1).normal(size=(count, 10))
     fit = Recovery(errors, np.zeros_like(errors), np.ones_like(errors))
     assert trust.judge(fit, np.tile(np.eye(10), (count, 1, 1))).verdict == verdict
+
+
+@pytest.mark.parametrize(
+    ("change", "states", "words"),
+    [
+        ({}, ["good", "good"], "Yes: r_robust is"),
+        ({"r": (5, 1)}, ["bad", "good"], "No: r is"),
+        ({"r_robust": (-1, 1)}, ["bad", "good"], "No: r_robust is"),
+        ({"r": (0, 1.5)}, ["good", "bad"], "those of r are too small"),
+        ({"r_robust": (0, 0.6)}, ["good", "bad"], "those of r_robust are too large"),
+        ({"count": 20}, ["open", "open"], "Too few simulations"),
+        ({"count": 1, "r": (5, 1)}, ["bad", "open"], "No: r is"),
+        ({"flagged": 30}, ["open", "open"], "Too many are flagged"),
+    ],
+)
+def test_the_verdicts_on_r(separated, monkeypatch, change, states, words):
+    """`change` gives an estimate's mean and scatter in σ."""
+
+    def summary(results, case, key):
+        (mean, scatter), count = change.get(key, (0, 1)), change.get("count", 100)
+        flagged = change.get("flagged", 0)
+        return merit.TensorSummary(count, mean / 1e3, scatter / 1e3, 1e-3, 0, 1, 0.68, flagged)
+
+    monkeypatch.setattr(merit, "tensor_summary", summary)
+    with load_results(separated) as results:
+        found = findings(Source("", results).runs[0])
+    assert [each.state for each in found[:2]] == states
+    assert words in " ".join(each.headline for each in found[:2])
+    assert "good" not in [each.state for each in found[2:]]  # three simulations vouch for nothing
+
+
+def test_the_stored_eb_is_that_of_the_maps_and_the_angle_removes_it(folder):
+    settings = "simulations=1", "miscalibration.uniform_arcmin=1200", "observation.level=harmonic"
+    path = results_file(folder / "eb.h5", THREE + ANALYSES, *settings)
+    before, after, sigma = datasets(path)["angles/robust/eb"][0, ..., 1]
+    assert rms(before / sigma) > 5 and 0.5 < rms(after / sigma) < 1.5
+    panel = plots(sections.angle_plots, path)["eb"].axes[1]
+    np.testing.assert_allclose(curves(panel)["after de-rotation"], after / sigma, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("offset", "state"), [(0, "good"), (600, "bad")])
+def test_a_users_fit_gets_a_page_with_its_null_tests(cli, sketch, tmp_path, offset, state):
+    rows = [f"{ghz},{ghz},30,3,{k},{k * offset}" for ghz in (90, 150) for k in (0, 1)]
+    header = "name,frequency_ghz,fwhm_arcmin,depth_uk_arcmin,split,angle_arcmin"
+    (tmp_path / "channels.csv").write_text("\n".join([header, *rows]))
+    campaign = results_file(tmp_path / "splits.h5", THREE, "simulations=2")
+    assert sketch(campaign).states[-1] == state
+    command("simulate", campaign.with_suffix(".toml"), "-o", maps := tmp_path / "maps")
+    cli("status", campaign)  # takes what has been printed so far
+    _, out, _ = cli("angles", maps / "channels.csv", "--json", "--report", tmp_path / "fit")
+    page = Page(tmp_path / "fit" / "index.html")
+    assert page.figures == {"angles", "eb", "correlations", "null_tests"}
+    assert page.table("angles")["angle (arcmin)"] == json.loads(out)["angle_arcmin"]
+    assert page.states[:2] == ["open", "open"] and page.states[-1] == state
+
+
+@given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=8))
+def test_the_numbers_of_a_column_share_a_format(values):
+    cells = [row[0] for row in Table("", "", ["x"], [(x,) for x in values]).cells()]
+    assert len({("e" in cell, len(cell.partition("e")[0].split(".")[1])) for cell in cells}) == 1
+    if min(values) > 1e-300:
+        np.testing.assert_allclose([*map(float, cells)], values, rtol=0.05)
 
 
 def test_correlated_channels_widen_the_error_of_the_pull_rms():
@@ -244,9 +313,16 @@ def test_the_estimators_are_compared_on_each_sky(folder, three):
 
 
 def test_b_modes_and_the_joint_fit_are_drawn(separated):
-    figures, data = plots(sections.separation_plots, separated), datasets(separated)
-    assert list(figures) == ["bb", "r", "likelihood", "joint_alternating"]
-    top, bottom = figures["bb"].axes
+    figures, data = plots(sections.tensor_plots, separated), datasets(separated)
+    figures |= plots(sections.joint_plots, separated)
+    assert list(figures) == ["r", "likelihood", "bb", "bb_change", "joint_alternating"]
+    (top,), (bottom,) = figures["bb"].axes, figures["bb_change"].axes
+    drawn, (scalar, tensor) = curves(top), data["sky/theory"][:, 1, 2:17]
+    np.testing.assert_allclose([drawn["lensing"], drawn["r = 0.01 alone"]], [scalar, tensor / 100])
+    bars = np.array(top.containers[0].lines[2][0].get_segments())[..., 0]
+    np.testing.assert_allclose(
+        bars, data["bmodes/edges"][np.add.outer(range(len(bars)), [0, 1])] - 0.5
+    )
     bb = {each.get_label(): each.lines[0].get_ydata().astype(float) for each in top.containers}
     assert list(bb) == ["joint", "derotated, foregrounds free"]
     assert data["bmodes/derotated/r_flags"].all()  # three iterations do not reach its peak
@@ -294,10 +370,10 @@ def test_every_fit_flagged(sketch, tmp_path):
     settings = "simulations=1", "observation.noise_scale=1e5"
     page = sketch(results_file(tmp_path / "noisy.h5", TINY, *settings))
     assert "No measurement Every fit was flagged." in page.text
-    assert "robust in 1 of 1; derotated (no fit) in 1 of 1" in page.text
+    assert re.search(r"left out[^.]*robust in 1 of 1, because .*derotated \(no fit\)", page.text)
     assert "Run mpipol bmodes on noisy.h5." in page.text
-    assert set(page.table("precision")["met"]) == {"no"}
-    assert page.figures == {"maps"}
+    assert set(page.table("precision")["requirement met"]) == {"no"}
+    assert page.figures == {"maps", "forecast"}
 
 
 def test_observed_maps_have_angles_and_no_truth(tiny, sketch, tmp_path):
@@ -306,7 +382,15 @@ def test_observed_maps_have_angles_and_no_truth(tiny, sketch, tmp_path):
     command("separate", tmp_path / "channels.csv", "-o", path := tmp_path / "maps.h5", *options)
     page = sketch(path)
     assert "Not tested The true angles are unknown." in page.text
-    assert page.figures == {"precision", "angles", "convergence", "triangle_robust", "maps"}
+    assert page.figures == {
+        "precision",
+        "angles",
+        "eb",
+        "convergence",
+        "correlations_robust",
+        "maps",
+    }
+    assert "good" not in page.states
     assert page.table("precision")["angle"] == datasets(path)["angles/robust/estimate"][0].tolist()
 
 

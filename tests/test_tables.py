@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 import mpipol
 from mpipol.angles.prior import table_prior
-from mpipol.files.bandpowers import read_stacked_eb
-from mpipol.files.channel_table import COLUMNS, read_bandpass, read_beam, write_channels
+from mpipol.files.bandpasses import read_bandpass
+from mpipol.files.channel_table import COLUMNS, write_channels
+from mpipol.files.ell_tables import read_beam
 from mpipol.files.text import read_numbers, read_table, write_table
 from mpipol.sky import seds
 from mpipol.units import ARCMIN
@@ -88,9 +89,9 @@ def test_tables_of_numbers_read_the_same(form, save):
     band = read_bandpass(save(SAVED_AS[form](BANDPASS)), 100).table()
     np.testing.assert_allclose(band[0], [85.5, 90, 100.125, 115])
     np.testing.assert_allclose(band[1] / band[1].max(), [0.01, 0.5, 1, 0.02])
-    eb = read_stacked_eb(save(SAVED_AS[form](EB)))
-    expected = [[51, 71], [70, 90], [-9.2e-8, 3.1e-6], [9.39e-6, 7.7e-6]]
-    np.testing.assert_allclose([eb.first, eb.last, eb.cl, eb.sigma], expected)
+    eb = mpipol.read_bandpowers(save(SAVED_AS[form](EB)))
+    expected = [[60.5, 80.5], [-9.2e-8, 3.1e-6], [9.39e-6, 7.7e-6]]
+    np.testing.assert_allclose([eb.ell, eb.values, np.diag(eb.covariance) ** 0.5], expected)
 
 
 @pytest.mark.parametrize(
@@ -240,5 +241,5 @@ def test_the_built_in_table_is_the_published_one(shared):
 
 
 def test_every_column_is_documented():
-    page = (ROOT / "docs/own-data.md").read_text()
+    page = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("own-data", "instruments"))
     assert [column for column in COLUMNS if f"`{column}`" not in page] == []

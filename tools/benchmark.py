@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 
@@ -151,7 +152,14 @@ def campaign(_):
     (one, memory), (two, memory2) = (run(PAPER, "simulations=10", ranks=n) for n in (1, 2))
     yield Figure("1 rank, s", one)
     yield Figure("1 rank over the bare transforms and noise draws", one / bare, high=1.5)
-    yield Figure("1 rank over 2", one / two, 1.8)
+    yield Figure("1 rank over 2", one / two)
+    commands = [
+        (BIN / "mpipol", "run", PAPER, "-o", Path(SCRATCH.name, f"{n}.h5"), "--set=simulations=5")
+        for n in "ab"
+    ]
+    with ThreadPoolExecutor() as pool:
+        apart = max(each[0] for each in pool.map(lambda words: measured(*words), commands))
+    yield Figure("2 ranks over two jobs of 1 rank, side by side", two / apart, high=1.05)
     yield Figure("a rank's peak, GB", max(memory, memory2), high=1)
 
 
@@ -159,13 +167,12 @@ def master(_):
     """Rank 0's cost for each result of that campaign, and the ranks that it could feed."""
     script, path = TOOLS / "master_cost.py", Path(SCRATCH.name, "master.h5")
     one = run(PAPER, "simulations=10", ranks=1)[0] / 10
-    for stored in ("true", "false"):
-        setting = f"separation.foreground_maps={stored}"
-        command = [BIN / "mpiexec", "-n", "2", sys.executable, script, PAPER, path, setting]
-        each = float(measured(*command)[2])
+    for writers, ranks in (("ranks", 5000), ("root", 0)):
+        command = [BIN / "mpiexec", "-n", "2", sys.executable, script, PAPER, path]
+        each = float(measured(*command, env=ONE_THREAD | {"MPIPOL_WRITERS": writers})[2])
         path.unlink()
-        yield Figure(f"{setting}: ms for each result", 1e3 * each)
-        yield Figure(f"{setting}: ranks, extrapolated", one / each, 2000)
+        yield Figure(f"written by {writers}: ms for each result", 1e3 * each)
+        yield Figure(f"written by {writers}: ranks, extrapolated", one / each, ranks)
 
 
 def scaling(_):

@@ -2,7 +2,8 @@
 
     mpiexec -n 2 python tools/master_cost.py PARAMS FILE [KEY=VALUE ...]
 
-The other ranks answer at once with a row of the right size, so rank 0 is never idle for long.
+The other ranks answer at once, so rank 0 is never idle for long. With MPIPOL_WRITERS=root
+they send a row of the right size.
 """
 
 import sys
@@ -18,6 +19,7 @@ from mpipol.campaign.setup import make_setup, resolve_campaign
 from mpipol.campaign.simulation import run_simulation
 from mpipol.parallel import mpi
 from mpipol.parallel.dispatch import dispatch
+from mpipol.parallel.file_systems import ranks_may_write
 from mpipol.results.layout import describe
 from mpipol.results.store import Writer
 
@@ -30,9 +32,12 @@ setup = make_setup(campaign)
 row = {
     name: np.array(value, describe(name).dtype) for name, value in run_simulation(setup, 0).items()
 }
-with mpi.executor(world.leaders(1), lambda _: row) as pool:
+if world.rank == 0:
+    resume.create_or_extend(path, resume.describe_campaign(campaign), setup)
+# A rank that has written its own row answers with an empty one.
+answer = {} if world.share(ranks_may_write(path, True)) else row
+with mpi.executor(world.leaders(1), lambda _: answer) as pool:
     if pool:
-        resume.create_or_extend(path, resume.describe_campaign(campaign), setup)
         with Writer(path) as writer:
             start = time.perf_counter()
             # As many tasks in flight as a hundred workers would keep there.

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Try the templates in jobs/ on a real one-node SLURM, which lives only as long as this script.
+# Try the templates in jobs/ on a real SLURM of two nodes, which lives only as long as this script.
 #
 #   tools/slurm.sh          as root; VENV names an environment with the mpich and test extras
 #
@@ -34,8 +34,6 @@ fi
 cd "$2"
 unset "${!SLURM_@}" "${!SBATCH_@}" "${!MPI4PY_@}"
 export SLURM_CONF=$PWD/slurm.conf OMP_NUM_THREADS=1
-# A killed job leaves MPICH's shared memory behind, which breaks a later job of the same number.
-mount -t tmpfs tmpfs /dev/shm
 
 # Repeat a command until it succeeds. Only a hang takes five minutes.
 await() {
@@ -46,28 +44,50 @@ await() {
     done
 }
 
-node_is_idle() { [[ $(sinfo --noheader --format=%T 2>/dev/null) == idle ]]; }
+nodes_are_idle() { [[ $(sinfo --noheader --format=%T:%D 2>/dev/null) == idle:2 ]]; }
+
+# A slurmd with a host name, a network and shared memory of its own, linked to the bridge.
+start_node() {
+    local name=node$1
+    mkdir "spool-$name"
+    unshare --net --uts --ipc --mount bash -ec "
+        hostname $name
+        mount -t tmpfs tmpfs /dev/shm
+        touch $name.waiting
+        until ip link show eth0 &>/dev/null; do sleep 0.1; done
+        ip link set lo up
+        ip address add 10.0.0.1$1/24 dev eth0
+        ip link set eth0 up
+        exec slurmd -D -N $name" &>"$name.log" &
+    await test -e "$name.waiting"
+    ip link add "to-$name" type veth peer name eth0 netns $!
+    ip link set "to-$name" master bridge0 up
+}
 
 start_slurm() {
-    hostname localhost
+    hostname head
     ip link set lo up
-    ip address add 127.0.0.2/8 dev lo # with 127.0.0.1 alone, getaddrinfo denies that there is IPv4
+    ip link add bridge0 type bridge
+    ip address add 10.0.0.1/24 dev bridge0
+    ip link set bridge0 up
+    printf '%s\n' '127.0.0.1 localhost' '10.0.0.1 head' '10.0.0.11 node1' '10.0.0.12 node2' >hosts
+    mount --bind hosts /etc/hosts
     chmod 755 .
-    mkdir state spool
+    mkdir state
     mungekey --create --keyfile="$PWD/munge.key"
     munged --force --key-file="$PWD/munge.key" --socket="$PWD/munge" --pid-file="$PWD/munge.pid" \
         --log-file="$PWD/munge.log" --seed-file="$PWD/munge.seed"
     cat >slurm.conf <<END
 ClusterName=mpipol
-SlurmctldHost=localhost
+SlurmctldHost=head
 SlurmUser=root
 AuthInfo=socket=$PWD/munge,cred_expire=30
 StateSaveLocation=$PWD/state
-SlurmdSpoolDir=$PWD/spool
+SlurmdSpoolDir=$PWD/spool-%n
 SlurmctldPidFile=$PWD/slurmctld.pid
-SlurmdPidFile=$PWD/slurmd.pid
+SlurmdPidFile=$PWD/slurmd-%n.pid
 SlurmctldLogFile=$PWD/slurmctld.log
-SlurmdLogFile=$PWD/slurmd.log
+SlurmdLogFile=$PWD/slurmd-%n.log
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SlurmdParameters=config_overrides
@@ -77,12 +97,13 @@ SchedulerParameters=sched_interval=2,batch_sched_delay=0
 MessageTimeout=60
 MinJobAge=3600
 MailProg=/bin/true
-NodeName=localhost CPUs=16 RealMemory=64000
-PartitionName=test Nodes=localhost
+NodeName=node[1-2] CPUs=16 RealMemory=64000
+PartitionName=test Nodes=ALL
 END
     slurmctld
-    slurmd
-    await node_is_idle
+    start_node 1
+    start_node 2
+    await nodes_are_idle
 }
 
 # One field of a job, such as JobState.
@@ -129,15 +150,16 @@ start_slurm
 in_tests 'print(helpers.TINY.replace("simulations = 4", "simulations = 12"))' >params.toml
 mpipol run params.toml -o undisturbed.h5 >undisturbed.log
 
-echo "campaign.sbatch: stops at the signal, requeues and resumes; post.sbatch waits for it"
+echo "campaign.sbatch on two nodes: stops at the signal, requeues and resumes; post.sbatch waits"
 # shellcheck disable=SC2016
 results='-a b; $(touch run) `touch run` "c" *.h5'
-id=$(submit_pausing campaign --ntasks-per-node=2 "$root/jobs/campaign.sbatch" \
+id=$(submit_pausing campaign --nodes=2 --ntasks-per-node=1 "$root/jobs/campaign.sbatch" \
     params.toml --output="$results")
 post=$(submit --dependency="afterok:$id" "$root/jobs/post.sbatch" "$results" "$results report")
 stop_and_requeue "$id" campaign
 [[ $(field "$post" JobState) == PENDING ]] || fail "the post-processing did not wait"
 expect "$id" COMPLETED "to run on 2 rank(s)" "Stopped by SIGUSR1" "12/12 simulations done"
+[[ $(field "$id" NodeList) == 'node[1-2]' ]] || fail "job $id did not span two nodes"
 expect "$post" COMPLETED
 [[ -s "$results report/index.html" ]] || fail "there is no report"
 [[ ! -e run ]] || fail "a file's name was run as a command"
@@ -145,12 +167,26 @@ in_tests 'found, expected = map(helpers.datasets, sys.argv[1:]); assert "bmodes/
 helpers.np.testing.assert_equal({name: found[name] for name in expected}, expected)' \
     "$results" undisturbed.h5
 
-echo "teams.sbatch: two teams of two stop at the signal, requeue and resume"
-id=$(submit_pausing teams --ntasks-per-node=4 "$root/jobs/teams.sbatch" \
+echo "teams.sbatch: a team on each node, which writes its own rows, stops, requeues and resumes"
+id=$(MPIPOL_WRITERS=ranks submit_pausing teams --nodes=2 --ntasks-per-node=2 "$root/jobs/teams.sbatch" \
     params.toml -o teams.h5 --set separation.ranks_per_simulation=2)
 stop_and_requeue "$id" teams
 expect "$id" COMPLETED "to run on 4 rank(s)" "Stopped by SIGUSR1" "12/12 simulations done"
 same_datasets teams.h5
+
+echo "array.sbatch: the last element stops and requeues itself alone, and the parts merge"
+mkdir array
+printf '#!/bin/bash\n((SLURM_ARRAY_TASK_ID)) || exec %q "$@"\nexec python %q pause %q "$@"\n' \
+    "$(command -v mpipol)" "$root/tests/faulty.py" "$PWD/array" >array/mpipol
+chmod +x array/mpipol
+id=$(PATH=$PWD/array:$PATH submit --array=0-1 --ntasks-per-node=1 --output=slurm-%A_%a.out \
+    "$root/jobs/array.sbatch" 6 part params.toml)
+expect "${id}_0" COMPLETED "6/6 simulations done"
+stop_and_requeue "${id}_1" array
+expect "${id}_1" COMPLETED "Stopped by SIGUSR1" "6/6 simulations done"
+[[ $(field "${id}_0" Restarts) == 0 ]] || fail "the other element was requeued too"
+mpipol merge part_*.h5 -o merged.h5 >merged.log
+same_datasets merged.h5
 
 echo "a killed rank fails the job and cancels its post-processing; a new job resumes"
 id=$(submit_pausing killed --ntasks-per-node=2 "$root/jobs/campaign.sbatch" params.toml -o killed.h5)

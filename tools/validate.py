@@ -176,12 +176,11 @@ def tensors(args):
 
 
 def instruments(args):
-    """The angles under each effect of a real instrument, and under all; 100 simulations, or 40."""
+    """The angles under each effect of a real instrument, and under all; 100 simulations."""
     if not args.hits:
         sys.exit("the check `instruments` needs --hits")
     for cell in angle_cells.cells()[args.cells]:
         settings = cell.settings(args.output, args.mask, args.hits)
-        settings += ["simulations=40"] * ((cell.survey, cell.effect) == ("litebird", "all"))
         yield from angle_cells.figures(
             cell, campaign(args, cell.name, *settings, base="tensors.toml")
         )

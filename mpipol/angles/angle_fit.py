@@ -31,6 +31,7 @@ class Flag(enum.IntFlag):
     WRONG_BRANCH = 4
     BEYOND_SMALL_ANGLES = 8
     SINGULAR = 16
+    NO_SHARED_SKY = 32
 
     @property
     def reasons(self) -> list[str]:
@@ -44,6 +45,7 @@ _REASONS = {
     "clearly above BB, or a channel's E anticorrelates with its neighbours'",
     Flag.BEYOND_SMALL_ANGLES: "an angle is beyond the 6° for which this estimator holds",
     Flag.SINGULAR: "the spectra are singular, as for repeated, empty or noiseless maps",
+    Flag.NO_SHARED_SKY: "a channel shares no sky with the rest, as with a wrong frame or ordering",
 }
 
 

@@ -42,10 +42,15 @@ class Bins:
     quadrature: Array | None  # [bin, 2N, 2N]
     temperature: Array | None = None  # [bin, 2, 2N + 1], as in `Spectra`; T keeps its beam
     noise: Array | None = None  # [bin, 2N, 2N]: of the splits, if their EB is to be left out
+    known_eb: Array | None = None  # [bin, N, N]: taken off once the angles are undone
 
     def derotated(self, angles: Array) -> Array:
         """`matrix` with `angles` [N] undone."""
         matrix = derotate(self.matrix, angles)
+        if self.known_eb is not None:
+            count = len(angles)
+            matrix[:, :count, count:] -= self.known_eb
+            matrix[:, count:, :count] -= self.known_eb.mT
         if self.noise is None:
             return matrix
         return matrix - derotate(self.noise, angles) * np.kron(

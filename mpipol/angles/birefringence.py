@@ -11,70 +11,30 @@ import numpy as np
 from mpipol.angles import dust_eb as dust
 from mpipol.angles.angle_fit import LARGEST_BETA_SIGMA, AngleFit
 from mpipol.angles.bins import Bins
-from mpipol.angles.score import Score
 from mpipol.arrays import Array, diagonal, outer
 from mpipol.sphere.spectra import bin_average, blocks, derotation
 
-COUPLED_MULTIPOLES = 30  # how far the narrow Galactic plane correlates the spectra
+_WINDOW = 70  # in ℓ: about twice as far as the narrow Galactic plane correlates the spectra
 _STEPS = 8
 _DOF_FOR_SCATTER = 10
 
 
-def with_beta(
-    fit: AngleFit, bins: Bins, mixing: Array, dust_eb: dust.DustEb, tilt: "Tilt | None" = None
-) -> AngleFit:
+def with_beta(fit: AngleFit, bins: Bins, mixing: Array, dust_eb: dust.DustEb) -> AngleFit:
     """`fit` of the sums as α and β, if the foregrounds tell them apart. `mixing` is [N, 3]."""
-    beta, variance, response = _foreground_angle(bins, fit.angle, mixing, dust_eb)
-    sums, covariance, index = fit.angle, fit.covariance, 0.0
-    if tilt:
-        first = beta
-        for _ in range(_STEPS):
-            slope, spread, shift = tilt.solve(index)
-            beta = first + response @ shift * slope
-            index = float(np.clip(slope / beta, -5, 5))
-        sums, covariance = sums + shift * slope, covariance + outer(shift) * spread
-    design = np.r_[np.eye(len(sums)) - response, response[None]]  # from the sums to α and β
-    along = np.r_[-np.ones(len(sums)), 1]
-    covariance = design @ covariance @ design.T + variance * outer(along)
+    beta, variance, response = foreground_angle(bins, fit.angle, mixing, dust_eb)
+    design = np.r_[np.eye(len(response)) - response, response[None]]  # from the sums to α and β
+    covariance = design @ fit.covariance @ design.T + variance * outer(
+        np.r_[-np.ones(len(response)), 1]
+    )
     if not covariance[-1, -1] < LARGEST_BETA_SIGMA**2:
         return fit
-    found = replace(fit, angle=sums - beta, covariance=covariance[:-1, :-1])
-    found = found.with_birefringence(np.r_[sums - beta, beta], covariance).noting(
+    found = replace(fit, angle=fit.angle - beta, covariance=covariance[:-1, :-1])
+    return found.with_birefringence(np.r_[found.angle, beta], covariance).noting(
         dust.assumption(dust_eb)
     )
-    if not tilt:
-        return found
-    crossed = response @ shift * spread
-    sigma = np.sqrt(spread - 2 * index * crossed + index**2 * covariance[-1, -1]) / abs(beta)
-    return found.with_index(index, sigma)
 
 
-class Tilt:
-    """dβ / d ln ν at 150 GHz. It turns the CMB differently from the foregrounds in each channel."""
-
-    def __init__(self, score: Score, bins: Bins, sharing: Array, frequency_ghz: Array, cl: Array):
-        self._score, self._gain, self._sharing = score, bins.gain, sharing
-        self._log = np.log(frequency_ghz / dust.PIVOT_GHZ)
-        self._cmb = np.array([bin_average(cl.T, each)[0] for each in bins.edges])
-        self._excess = bins.coverage.noise / bins.coverage.signal
-
-    def solve(self, index: float) -> tuple[float, float, Array]:
-        """For β of this `index`: the tilt, its variance, and how a unit tilt moves the sums [N]."""
-        score, sharing, (e, b) = self._score, self._sharing, (self._score.e, self._score.b)
-        shape = np.expm1(index * self._log) / index if abs(index) > 1e-6 else self._log
-        ee, bb = self._cmb.T[..., None, None]
-        template = 2 * outer(self._gain) * (ee * shape - bb * shape[:, None])
-        assert e.foreground is not None and b.foreground is not None
-        weighted = e.inverse @ template @ b.inverse - e.foreground @ template @ b.foreground
-        crossed = sharing.T @ score.weighted(template).sum(axis=0)
-        absorbed = np.linalg.solve(sharing.T @ score.slope(exact=False) @ sharing, crossed)
-        information = score.modes @ (weighted * template).sum(axis=(1, 2)) - crossed @ absorbed
-        seen = score.modes @ (weighted * score.residual).sum(axis=(1, 2))
-        seen -= absorbed @ sharing.T @ score.by_bin().sum(axis=0)
-        return float(seen / information), float(self._excess / information), -sharing @ absorbed
-
-
-def _foreground_angle(
+def foreground_angle(
     bins: Bins, sums: Array, mixing: Array, dust_eb: dust.DustEb
 ) -> tuple[float, float, Array]:
     """β, its variance at these `sums` [N], and its derivative [N] in them.
@@ -146,7 +106,7 @@ def _scatter(influence: Array, residual: Array, projector: Array, bins: Bins) ->
     of Student's t, since it rests on few bins.
     """
     ell = np.tile(bins.edges.mean(axis=1), 2)
-    form = np.maximum(1 - np.abs(ell[:, None] - ell) / COUPLED_MULTIPOLES, 0) * outer(influence)
+    form = np.maximum(1 - np.abs(ell[:, None] - ell) / _WINDOW, 0) * outer(influence)
     left = projector.T @ form @ projector
     dof, excess = (
         np.trace(left) ** 2 / np.trace(left @ left),

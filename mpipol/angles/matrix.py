@@ -9,9 +9,10 @@ import scipy
 from mpipol.angles import branch, model
 from mpipol.angles.angle_fit import LARGEST_SIGMA, MAX_ITERATIONS, TOLERANCE, AngleFit, Flag
 from mpipol.angles.bins import Bins, deconvolved_bins
-from mpipol.angles.birefringence import COUPLED_MULTIPOLES, Tilt, with_beta
+from mpipol.angles.birefringence import foreground_angle, with_beta
 from mpipol.angles.dust_eb import DustEb
 from mpipol.angles.goodness import goodness
+from mpipol.angles.power_law import PowerLaw, next_step, turned_cmb
 from mpipol.angles.score import Score, Weights
 from mpipol.angles.tb import with_tb
 from mpipol.arrays import Array
@@ -25,6 +26,7 @@ FOREGROUND_SEDS = 2
 _LONGEST_STEP = 10 * DEGREE
 _FISHER_STEPS = 4  # after these, Newton's steps take over where they are safe
 _DOF_FOR_SCATTER = 10
+_COUPLED_MULTIPOLES = 30  # how far the narrow Galactic plane correlates the spectra
 # A channel of noise alone has its best angle too, and errors down to about this.
 _CHANCE_SIGMA = 4 * DEGREE
 
@@ -55,6 +57,7 @@ def fit_matrix(
         free, design = np.r_[free, 0], scipy.linalg.block_diag(sharing, 1)
 
     sky, history, converged = None, [design @ free], False
+    law: PowerLaw | None = None
     while not converged and len(history) <= MAX_ITERATIONS:
         derotated = bins.derotated(history[-1][:channels])
         if robust:
@@ -65,6 +68,19 @@ def fit_matrix(
         history.append(history[-1] + design @ step)
         steady = (np.abs(step) < TOLERANCE * sigma) | (sigma > LARGEST_SIGMA)
         converged = bool(steady.all())
+        if index_cl is not None and (converged or len(history) > _FISHER_STEPS):
+            foreground = foreground_angle(bins, history[-2], _mixing(instrument, sky), dust_eb)
+            turned = partial(
+                turned_cmb, bins=bins, frequency_ghz=instrument.column("frequency_ghz"), cl=index_cl
+            )
+            values = law.values if law else np.array([foreground[0], 0.0])
+            slopes = (
+                np.array([turned(values + h) - turned(values) for h in 1e-7 * np.eye(2)]) / 1e-7
+            )
+            law = next_step(values, slopes, score, bins, sharing, foreground)
+            history[-1] = history[-1] + law.shift @ law.step
+            bins = replace(bins, known_eb=turned(law.values))
+            converged &= bool(np.all(law.step**2 < 100 * TOLERANCE**2 * np.diag(law.covariance)))
 
     assumed = _sed_scatter(score, bins, instrument) if robust and sky is None else 0.0
     covariance = _covariance(score, bins, history[-2][:channels], design, assumed, is_mean)
@@ -99,13 +115,15 @@ def fit_matrix(
         )
     if dust_eb is None:
         return fit
-    frequency, tilt = instrument.column("frequency_ghz"), None
-    if index_cl is not None:
-        tilt = Tilt(
-            _robust_score(reported, bins, instrument, sky)[0], bins, sharing, frequency, index_cl
-        )
-    mixing = seds.mixing(instrument, sky.indices if sky else seds.PRIOR_MEAN)
-    return with_beta(fit, bins, mixing, dust_eb, tilt)
+    return (
+        law.applied(fit, dust_eb)
+        if law
+        else with_beta(fit, bins, _mixing(instrument, sky), dust_eb)
+    )
+
+
+def _mixing(instrument: Instrument, sky: model.SkyModel | None) -> Array:
+    return seds.mixing(instrument, sky.indices if sky else seds.PRIOR_MEAN)
 
 
 def _matrix_score(derotated: Array, bins: Bins, contrast: Array | None, beta: float) -> Score:
@@ -208,7 +226,7 @@ def _variance_of_sum(parts: Array, bins: Bins) -> tuple[float, float]:
     of Student's t, since it rests on few bins.
     """
     ell, share = bins.edges.mean(axis=1), bins.modes / bins.modes.sum()
-    window = np.maximum(1 - np.abs(ell[:, None] - ell) / COUPLED_MULTIPOLES, 0)
+    window = np.maximum(1 - np.abs(ell[:, None] - ell) / _COUPLED_MULTIPOLES, 0)
     form = window @ (np.diag(share) - np.outer(share, share))
     dof = np.trace(form) ** 2 / np.trace(form @ form)
     return parts @ window @ parts / np.trace(form) * dof / max(dof - 2, 1), dof

@@ -66,7 +66,11 @@ def _most_similar(spectra: Spectra, lmin: int, lmax: int) -> Array:
 
 def failed_nulls(probabilities: Array) -> Array:
     """Which tests [..., channel, test] fail, given how many there are."""
-    return probabilities < POOR_FIT / np.prod(probabilities.shape[-2:])
+    return probabilities < failing_chance(probabilities)
+
+
+def failing_chance(probabilities: Array) -> float:
+    return POOR_FIT / float(np.prod(probabilities.shape[-2:]))
 
 
 def with_null_tests(fit: AngleFit, probabilities: Array, channels: Sequence[str]) -> AngleFit:

@@ -27,5 +27,5 @@ _REASONS = {
     "`mpipol separate` again into a new file, and then `mpipol bmodes`",
     TensorFlag.NOT_CONVERGED: "the separation stopped short of its peak",
     TensorFlag.ANGLES_LEFT_IN: "the maps keep angles that are not 0, so it shows only their effect",
-    TensorFlag.NO_FIT: "the separation failed, or its angles were flagged",
+    TensorFlag.NO_FIT: "the separation failed, its angles were flagged, or no r fits the spectra",
 }

@@ -103,12 +103,15 @@ def bmode_cost(params: Params, separation: SeparationParams) -> tuple[float, flo
     return 5 + 5000 * transform + maps * each, memory
 
 
-def check_memory(params: Params, instrument: Instrument) -> None:
+def check_memory(params: Params, instrument: Instrument, ranks: int = 1) -> None:
+    """`ranks` share this node's memory, or its batch job's."""
     needed, available = memory_per_rank(params, instrument), machine_memory()
-    if needed > available:
+    if needed * ranks > available:
+        sharing = f" for the {ranks} ranks of this node. Start fewer, or" if ranks > 1 else "."
         raise InputError(
             f"each rank needs about {needed / 1e9:.1f} GB of memory, and there are "
-            f"{available / 1e9:.1f} GB. Lower nside or lmax, or use fewer channels."
+            f"{available / 1e9:.1f} GB{sharing} {'lower' if ranks > 1 else 'Lower'} nside or lmax, "
+            "or use fewer channels."
         )
 
 

@@ -58,6 +58,11 @@ def foreground_modes(params: Params, instrument: Instrument, temperature: bool =
         (lmax, temperature),
         nside if sky.statistics.startswith("IG") else None,
         [each.tolist() for each in instrument.quadrature],
+        [
+            np.asarray(each.band.curve).tolist()
+            for each in instrument.channels
+            if "co" in sky.foregrounds
+        ],
         [file_digest(path) for path in template_files(params)],
         [version(package) for package in ("numpy", "ducc0", "pysm3")],
     )
@@ -86,4 +91,5 @@ def describe_sky(params: Params) -> str:
     }.get(sky.foregrounds, f"The foregrounds are PySM {sky.foregrounds}")
     if sky.uses_pysm and sky.small_scales and pysm.lacks_small_scales(sky.foregrounds, params.lmax):
         text += ", with Gaussian small scales beyond the templates' resolution"
-    return text + ("." if sky.statistics == "original" else f", as {sky.statistics} stand-ins.")
+    text += "." if sky.statistics == "original" else f", as {sky.statistics} stand-ins."
+    return text + " CO is a set of lines, which only a bandpass sees." * ("co" in sky.foregrounds)

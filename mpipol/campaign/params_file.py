@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from mpipol.campaign.params import TABLES, Params
 from mpipol.errors import InputError, suggestion
 from mpipol.files.text import read_text
+from mpipol.paths import exists
 
 _PATH_KEYS = ("instrument", "mask", "hits", "clusters", "spectra", "dust_eb", "prior_file")
 
@@ -65,7 +66,7 @@ def _apply(values: dict[str, Any], override: str) -> None:
     keys: list[str] = []
     for key in dotted.split("."):
         keys.append(key if _is_name(keys) else key.lower())
-    if keys[-1] in _PATH_KEYS and isinstance(value, str) and Path(value).is_file():
+    if keys[-1] in _PATH_KEYS and isinstance(value, str) and exists(Path(value)):
         value = str(Path(value).resolve())  # typed in a shell, so relative to where that stands
     for key in keys[:-1]:
         values = values.setdefault(key, {})

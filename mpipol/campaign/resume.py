@@ -53,7 +53,7 @@ def noting_versions(about: Mapping[str, Any], other: Mapping[str, Any]) -> dict[
 
 
 def rows_to_run(path: Path, about: Mapping[str, Any]) -> list[int]:
-    """The rows that are still to be done. Refuses a file of anything but this campaign."""
+    """The rows that are still to be done, or damaged. Refuses a file of another campaign."""
     wanted = about["parameters"]["simulations"]
     if not path.exists():
         return list(range(wanted))
@@ -69,7 +69,13 @@ def rows_to_run(path: Path, about: Mapping[str, Any]) -> list[int]:
                 + "\n  ".join(changes)
                 + "\nRestore them, or write to another file."
             )
-        return np.setdiff1d(np.arange(wanted), results.rows).tolist()
+        damaged = results.damaged_rows()
+        missing = np.setdiff1d(np.arange(wanted), results.rows).tolist()
+    if damaged:
+        print(f"{path}: row(s) {', '.join(map(str, damaged))} are damaged, and are made again.")
+        with store.Writer(path) as writer:
+            writer.discard(damaged)
+    return sorted(missing + damaged)
 
 
 def create_or_extend(path: Path, about: Mapping[str, Any], setup: Setup) -> None:
@@ -80,7 +86,7 @@ def create_or_extend(path: Path, about: Mapping[str, Any], setup: Setup) -> None
         with store.building(path, about, fixed, example, wanted):
             return
     with store.Results(path) as old:
-        whole = {*fixed, *example} <= set(old)
+        whole = {*fixed, *example, "checksum"} <= set(old)
         if old.simulations < wanted or old.about["versions"] != about["versions"] or not whole:
             kept, about = old.whole_row(0), noting_versions(about, old.about)
             fixed |= store.without(old.fixed(), "channels/requirement")

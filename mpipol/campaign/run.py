@@ -11,11 +11,12 @@ from mpipol.campaign.setup import Setup, make_setup, resolve_campaign
 from mpipol.campaign.simulation import run_simulation
 from mpipol.parallel import mpi
 from mpipol.parallel.dispatch import MOST_TEAMS_TO_JOIN, count_teams, dispatch
-from mpipol.parallel.job import UNFINISHED, Job
+from mpipol.parallel.file_systems import ranks_may_write
+from mpipol.parallel.job import NO_PROGRESS, UNFINISHED, Job
 from mpipol.parallel.mpi import Mapper
 from mpipol.parallel.progress import Meter
 from mpipol.results.lock import write_lock
-from mpipol.results.store import Row, Writer
+from mpipol.results.store import Places, Row, Writer
 
 
 def run_campaign(job: Job, read_params: Callable[[], Params], path: Path) -> int:
@@ -24,11 +25,11 @@ def run_campaign(job: Job, read_params: Callable[[], Params], path: Path) -> int
     with ExitStack() as held:
         numbers: list[int] = []
 
-        def prepare() -> Setup | None:
+        def prepare() -> tuple[Setup, Places | None] | None:
             params = read_params()
             count_teams(params.team_size, job.world.size)
             campaign = resolve_campaign(params)
-            cost.check_memory(campaign.params, campaign.instrument)
+            cost.check_memory(campaign.params, campaign.instrument, job.world.on_node)
             held.enter_context(write_lock(path))
             about = resume.describe_campaign(campaign)
             numbers.extend(resume.rows_to_run(path, about))
@@ -39,17 +40,22 @@ def run_campaign(job: Job, read_params: Callable[[], Params], path: Path) -> int
                 return None
             setup = make_setup(campaign)
             resume.create_or_extend(path, about, setup)
-            return setup
+            if not ranks_may_write(path, job.world.on_node == job.world.size):
+                return setup, None
+            with Writer(path) as writer:
+                return setup, writer.places
 
-        setup = job.on_root(prepare)
-        if setup is None:
+        if (prepared := job.on_root(prepare)) is None:
             return 0
+        setup, places = prepared
         size = setup.params.team_size
         leaders = job.world.leaders(size)
         code = 0
         with job.world.team(size) as mapper:
             if mapper:
-                task = partial(_simulate, setup, mapper)
+                task: Callable[[int], Row] = partial(_simulate, setup, mapper)
+                if places and job.world.rank and path.is_file():
+                    task = partial(saved, held.enter_context(Writer(path, places)), task)
                 with mpi.executor(leaders, task) if leaders else nullcontext() as pool:
                     if job.world.rank == 0:
                         submit = partial(pool.submit, mpi.run_task) if pool else None
@@ -86,8 +92,17 @@ def _lead(
         )
     if meter.done == total:
         return 0
+    if meter.done == total - len(numbers):
+        print("Stopped by SIGUSR1 before any simulation began. Ask for more time.", flush=True)
+        return NO_PROGRESS
     print(f"Stopped by SIGUSR1 with {meter.done} of {total} done. Run again to resume.", flush=True)
     return UNFINISHED
+
+
+def saved(writer: Writer, task: Callable[[int], Row], number: int) -> Row:
+    """Make a row and write it from this rank. Rank 0 then only has to mark it done."""
+    writer.save([(number, task(number))])
+    return {}
 
 
 def _simulate(setup: Setup, mapper: Mapper, number: int) -> Row:

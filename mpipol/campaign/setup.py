@@ -14,7 +14,7 @@ from mpipol.campaign.foregrounds import foreground_modes, template_files
 from mpipol.campaign.params import Params
 from mpipol.errors import InputError
 from mpipol.files.channel_table import read_channels
-from mpipol.files.maps import read_scalar
+from mpipol.files.maps import read_scalar, scalar_column
 from mpipol.files.theory_table import read_theory
 from mpipol.instrument.channels import Instrument
 from mpipol.instrument.observing import angle_covariance
@@ -46,6 +46,7 @@ class Campaign:
     params: Params  # a copy, with nothing left to settle
     instrument: Instrument  # as simulated
     notes: tuple[str, ...]  # what a reader of its results must know
+    file_notes: tuple[str, ...] = ()  # those of them that are about its input files
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,10 @@ def resolve_campaign(params: Params) -> Campaign:
         if table.has_splits:
             raise InputError(f"observation.splits is {count}, and {table.sources[0]} has its own.")
         channels = [each.split_into(count) for each in channels]
-    instrument, notes = Instrument(channels, table.sources), []
+    instrument, notes = (
+        Instrument(channels, table.sources),
+        list(files := (*table.notes, *_file_notes(params, table))),
+    )
     parts = instrument.parts.channels
     if len(parts) > MAX_CHANNELS:
         raise InputError(f"the splits make {len(parts)} maps; there may be {MAX_CHANNELS}.")
@@ -105,7 +109,24 @@ def resolve_campaign(params: Params) -> Campaign:
     template_files(params)
     if params.sky.spectra:
         _theory(params)
-    return Campaign(params, instrument, tuple(notes))
+    return Campaign(params, instrument, tuple(notes), files)
+
+
+def _file_notes(params: Params, instrument: Instrument) -> list[str]:
+    """Which column is used of each mask, hit map or label map that has several."""
+    files: list[tuple[object, bool]] = [
+        (params.observation.mask, False),
+        (params.observation.hits, True),
+    ]
+    if separation := params.separation:
+        files += [(separation.mask, False), (separation.clusters, False)]
+    files += [
+        pair
+        for each in instrument.parts.channels
+        for pair in ((each.mask, False), (each.hits, True))
+    ]
+    paths = dict.fromkeys((path, counts) for path, counts in files if isinstance(path, Path))
+    return [note for each in paths for note in scalar_column(*each)[2]]
 
 
 def _check_analysis(

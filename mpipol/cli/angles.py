@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from mpipol import defaults
 from mpipol.angles.angle_fit import AngleFit
 from mpipol.angles.bandpowers import Problem, each_spectrum, fit_bandpowers
+from mpipol.angles.eb_change import EbChange, by_name, change_in_bandpowers, eb_edges, own_eb
 from mpipol.angles.nulls import NULL_TESTS
 from mpipol.angles.prior import birefringence_from_angles
 from mpipol.angles.rows import Rows
@@ -21,9 +23,9 @@ from mpipol.files.bandpowers import kind_of_input, read_bandpowers
 from mpipol.files.ell_tables import read_dust_template
 from mpipol.pipeline.settings import Analysis, SeparationParams
 from mpipol.pipeline.user_files import Request, calibrate, write_derotated
-from mpipol.report import eb_plot
-from mpipol.results.tables import Table, null_table
-from mpipol.units import ARCMIN, DEGREE
+from mpipol.results.fit_tables import angle_tables, index_sentence
+from mpipol.results.tables import null_table
+from mpipol.units import ARCMIN
 
 FLAGGED = 3  # the exit code when no angle was measured
 _MOST_SINGLES = 12
@@ -43,13 +45,14 @@ _NEEDS = {
     ("maps", "spectra"): ("tb", "dust_eb", "cross_only", "tracers", "common", "lmin", "lmax"),
 }
 # The fit, its EB before and after, and the fits of single spectra.
-Outcome = tuple[AngleFit, eb_plot.EbChange | None, dict[str, AngleFit]]
+Outcome = tuple[AngleFit, EbChange | None, dict[str, AngleFit]]
 
 
 def angles(args: Namespace) -> int:
     check_figure(args.figure)
-    if args.derotate and args.derotate.is_file():
-        raise InputError(f"--derotate {args.derotate}: that is a file, and a folder is needed.")
+    for option in ("derotate", "report"):
+        if (folder := getattr(args, option)) and folder.is_file():
+            raise InputError(f"--{option} {folder}: that is a file, and a folder is needed.")
     kind = kind_of_input(args.input[0]) if len(args.input) == 1 else "spectra"
     holds = {"table": "maps", "angles": "angles"}.get(kind, "spectra")
     for needed, options in _NEEDS.items():
@@ -68,8 +71,15 @@ def angles(args: Namespace) -> int:
         print(json.dumps(_as_json(fit, singles), indent=1))
     else:
         _print_fit(fit, singles)
-    if args.figure:
-        eb_plot.draw_eb(args.figure, change, fit)
+    if args.figure or args.report:
+        from mpipol.report import fit_page  # slow to import, and most runs draw nothing
+
+        if args.figure:
+            fit_page.draw_fit(args.figure, change, fit)
+        if args.report:
+            title = ", ".join(path.name for path in args.input)
+            page = fit_page.write_fit_report(args.report, title, fit, change, singles)
+            print(f"Wrote {page}", file=sys.stderr if args.json else sys.stdout)
     return 0 if np.isfinite(fit.angle).any() else FLAGGED
 
 
@@ -97,7 +107,8 @@ def _from_maps(args: Namespace) -> Outcome:
     spectra = spectra.subset(spectra.instrument.select(args.channels))
     spectra = (args.free_splits and spectra.splits) or spectra
     sums = np.nan_to_num(fit.angle) + np.nan_to_num(fit.birefringence)
-    return fit, eb_plot.change_in_spectra(spectra, sums, lmin), {}
+    edges = eb_edges(lmin, spectra.lmax)
+    return fit, by_name(own_eb(spectra, sums, edges), edges, spectra.instrument.names), {}
 
 
 def _from_spectra(args: Namespace) -> Outcome:
@@ -144,7 +155,7 @@ def _from_spectra(args: Namespace) -> Outcome:
         each_spectrum(problem) if 1 < len(rows.spectra(data.channels)) <= _MOST_SINGLES else {}
     )
     sums = np.nan_to_num(fit.angle) + np.nan_to_num(fit.birefringence)
-    return fit, eb_plot.change_in_bandpowers(problem, sums), singles
+    return fit, change_in_bandpowers(problem, sums), singles
 
 
 def _from_angles(args: Namespace) -> Outcome:
@@ -182,27 +193,11 @@ def _single(fit: AngleFit) -> tuple[float, float]:
     return float(fit.angle[0]), float(fit.sigma[0])
 
 
-def _angle_table(title: str, first: str, values: list[tuple[str, float, float]]) -> Table:
-    rows = [(name, a / ARCMIN, s / ARCMIN, a / DEGREE, s / DEGREE) for name, a, s in values]
-    shown = [row if row[1] == row[1] else (row[0], "flagged", "", "", "") for row in rows]
-    return Table(
-        "angles", title, [first, "angle (arcmin)", "σ (arcmin)", "angle (deg)", "σ (deg)"], shown
-    )
-
-
 def _print_fit(fit: AngleFit, singles: dict[str, AngleFit]) -> None:
-    values = [*zip(fit.channels, fit.angle, fit.sigma, strict=True)]
-    if not fit.includes_birefringence:
-        values.append(("birefringence β", fit.birefringence, fit.birefringence_sigma))
-    print_table(_angle_table(f"Polarization angles, estimator {fit.estimator}", "channel", values))
-    if singles:
-        values = [(name, *_single(each)) for name, each in singles.items()]
-        print_table(_angle_table("One angle from each spectrum by itself", "spectrum", values))
-    if np.isfinite(index := fit.birefringence_index):
-        print(
-            "\nβ is at 150 GHz, and goes as ν^n with "
-            f"n = {index:.2f} ± {fit.birefringence_index_sigma:.2f}."
-        )
+    for table in angle_tables(fit, singles):
+        print_table(table)
+    if sentence := index_sentence(fit):
+        print(f"\n{sentence}")
     if fit.null_tests:
         print_table(null_table(list(fit.null_tests), np.array([list(fit.null_tests.values())])))
     print(f"\nχ² = {fit.chi2:.1f} for {fit.dof} degrees of freedom." if fit.dof else "")

@@ -3,13 +3,13 @@
 import math
 from argparse import Namespace
 
-from mpipol.campaign import cost
+from mpipol.campaign import cost, understood
 from mpipol.campaign.foregrounds import describe_sky
 from mpipol.campaign.params_file import read_params
 from mpipol.campaign.run import run_campaign
 from mpipol.campaign.setup import make_setup, resolve_campaign
 from mpipol.campaign.simulation import write_simulation
-from mpipol.cli.terminal import print_summary
+from mpipol.cli.terminal import print_summary, print_table
 from mpipol.errors import InputError
 from mpipol.limits import machine_memory
 from mpipol.parallel.job import Job
@@ -25,11 +25,15 @@ def check(args: Namespace) -> None:
     each = cost.simulation_seconds(params, instrument)
     memory, available = cost.memory_per_rank(params, instrument), machine_memory()
     excess = f", more than this machine's {_size(available)}" * (memory > available)
+    print(f"{args.params} is valid.")
+    print_table(understood.channel_table(campaign))
     print(
-        f"{args.params} is valid.",
+        "",
+        describe_sky(params),
+        *understood.sky_fractions(campaign),
         *campaign.notes,
         f"Estimates for {params.simulations} simulations, good to a factor of about 2:",
-        f"Time:   {clock(time)} on {ranks} rank(s) of one thread; {each:.1f} s a simulation",
+        f"Time:   {clock(time)} on {ranks} rank(s) of one thread; {each:.2f} s a simulation",
         f"Memory: {_size(memory)} for each rank{excess}",
         f"Disk:   {_size(cost.disk_bytes(params, instrument))}",
         sep="\n",
@@ -50,7 +54,7 @@ def simulate(args: Namespace) -> None:
     campaign = resolve_campaign(read_params(args.params, args.set))
     cost.check_memory(campaign.params, campaign.instrument)
     table, weights = write_simulation(args.output, make_setup(campaign), args.index)
-    print(describe_sky(campaign.params))
+    print(describe_sky(campaign.params), *campaign.notes, sep="\n")
     print(f"Wrote {table}, {len(campaign.instrument)} maps, and the true angles in truth.csv.")
     for name, path in weights.items():
         print(f"To analyse them as the campaign does, add --{name} {path}")

@@ -14,7 +14,7 @@ def fetch(args: Namespace) -> None:
 
     for name in dict.fromkeys(template_names(args.presets.lower(), args.lmax)):
         path = args.output / name
-        if not path.is_file():
+        if not path.is_file() or not path.stat().st_size:
             _download(f"{(args.url or DATAURL).rstrip('/')}/{name}", path)
         print(path, flush=True)
     print(f"Before a run: export PYSM_LOCAL_DATA={args.output.resolve()}")
@@ -25,7 +25,9 @@ def _download(url: str, path: Path) -> None:
     try:
         with urlopen(url, timeout=60) as source, replacing(path) as new, new.open("wb") as file:
             shutil.copyfileobj(source, file)
-            if file.tell() != int(source.headers.get("Content-Length", file.tell())):
+            if not file.tell() or file.tell() != int(
+                source.headers.get("Content-Length", file.tell())
+            ):
                 raise OSError("the connection closed early")
     except OSError as error:
         raise OSError(error.errno, f"the download failed: {error}", url) from error

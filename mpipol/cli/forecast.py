@@ -11,7 +11,8 @@ from mpipol.cli.terminal import check_figure, plain, print_table
 from mpipol.errors import InputError
 from mpipol.forecasting import prediction
 from mpipol.forecasting.prediction import Forecast, typical
-from mpipol.results.tables import Table
+from mpipol.forecasting.verdicts import forecast_table, verdicts
+from mpipol.results.tabular import Table
 from mpipol.units import ARCMIN
 
 _OPTIONS = {"lmin": int, "lmax": int, "budget": float}  # these may be scanned too
@@ -62,27 +63,8 @@ def _request(args: Namespace, key: str, value: str) -> tuple[Any, dict[str, Any]
     return read_params(args.params, settings), options
 
 
-def _verdicts(found: Forecast) -> list[str]:
-    return [
-        "self-calibration is enough"
-        if np.isnan(need)
-        else f"needs a ground calibration to {need:.2g}′"
-        for need in found.ground_calibration / ARCMIN
-    ]
-
-
 def _print(found: Forecast) -> None:
-    angles = np.array([found.sigma, found.requirement, found.correlated_requirement]) / ARCMIN
-    rows = list(zip(found.channels, *angles.tolist(), _verdicts(found), strict=True))
-    header = [
-        "channel",
-        "self-calibration σ",
-        "required if independent",
-        "required if correlated",
-        "verdict",
-    ]
-    title = f"Angles in arcmin, for a budget of {found.budget:g} on the mean shift in r"
-    print_table(Table("forecast", title, header, rows))
+    print_table(forecast_table(found))
     mean, rms = found.shift_left
     lines = [
         f"σ(r_robust) = {found.r_robust_sigma:.2e} with the foregrounds free, and "
@@ -135,7 +117,7 @@ def _as_json(found: Forecast) -> dict[str, Any]:
         "channels": found.channels,
         **{f"{name}_arcmin": plain(np.divide(value, ARCMIN)) for name, value in angles.items()},
         "covariance_arcmin2": plain(found.covariance / ARCMIN**2),
-        "verdict": _verdicts(found),
+        "verdict": verdicts(found),
         "r_sigma": plain(found.r_sigma),
         "r_robust_sigma": plain(found.r_robust_sigma),
         "shift_per_arcmin2": plain(found.shift * ARCMIN**2),

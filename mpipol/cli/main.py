@@ -11,6 +11,7 @@ from typing import Any
 
 from mpipol import defaults
 from mpipol.parallel.job import Job, Stopped, report_failure, stop
+from mpipol.parallel.mpi import is_spare_rank, launched
 from mpipol.version import __version__
 
 
@@ -21,6 +22,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")
     signal.signal(signal.SIGTERM, stop)
     module, function = args.command
+    if function not in ("run", "separate") and is_spare_rank():
+        if launched()[1] == 1:
+            print(f"mpipol {function} runs on the first rank alone.", file=sys.stderr)
+        return 0
     try:
         return getattr(import_module(f"mpipol.cli.{module}"), function)(args) or 0
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
@@ -94,6 +99,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--beta-index", action="store_true", help="fit β as a power law in frequency")
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--figure", type=Path, metavar="FILE", help="draw the EB, the fit and β (.png, .pdf)")
+    add("--report", type=Path, metavar="DIR", help="write a page with the answer and figures there")
     add("--derotate", type=Path, metavar="DIR", help="write the de-rotated maps there")
     add("--tracers", metavar="A,B,...", help="fit only these channels or tracers")
     add("--group", action="append", metavar="A,B,...", help="spectra: these share an angle")
@@ -145,6 +151,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("status", "results", "show a results file's progress and summary")
     add("file", type=Path, metavar="FILE", help="a results file, finished or not")
+    add("--verify", action="store_true", help="check every row against its checksum")
+
+    add = command("merge", "results", "join files that hold different simulations of one campaign")
+    add("files", type=Path, nargs="+", metavar="FILE", help="the parts, in any order")
+    _output(add, "FILE", "a new results file")
 
     add = command("report", "results", "write index.html, with figures and tables")
     add("files", type=Path, nargs="+", metavar="FILE", help="results files, finished or not")

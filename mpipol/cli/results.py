@@ -1,4 +1,4 @@
-"""`mpipol status`, `bmodes`, `report` and `export`: the commands that start from a results file."""
+"""The commands that start from results files: status, merge, bmodes, report and export."""
 
 import json
 import sys
@@ -12,8 +12,24 @@ from mpipol.results.store import Results
 from mpipol.results.tables import TENSOR_LABELS, bmode_notes, bmode_tables
 
 
-def status(args: Namespace) -> None:
-    print_summary(args.file)
+def status(args: Namespace) -> int:
+    if not args.verify:
+        print_summary(args.file)
+        return 0
+    with Results(args.file) as results:
+        damaged, unchecked = results.verify()
+        intact = len(results.rows) - len(damaged) - unchecked
+    print(f"{args.file}: {intact} rows are intact, and {unchecked} are too old for a checksum.")
+    for row, part in damaged.items():
+        again = "`mpipol bmodes --force`" if part == "bmodes" else "the command that made the file"
+        print(f"Row {row} is damaged. To make it anew, run {again}.")
+    return int(bool(damaged))
+
+
+def merge(args: Namespace) -> None:
+    from mpipol.campaign.merge import merge_results
+
+    print(f"Wrote {merge_results(args.files, args.output)} simulations to {args.output}.")
 
 
 def bmodes(args: Namespace) -> None:
@@ -50,14 +66,20 @@ def _as_json(results: Results) -> dict[str, Any]:
         if f"bmodes/{case}/r_shift" in results:
             values["r_shift"] = plain(results[f"bmodes/{case}/r_shift"])
         cases[case] = values
-    settings, index = json.loads(results["bmodes/settings"][0]), results["index"].tolist()
+    settings, index = merit.bmode_settings(results), results["index"].tolist()
     return {"settings": settings, "index": index, "cases": cases, "notes": bmode_notes(results)}
 
 
 def report(args: Namespace) -> None:
     from mpipol.report.page import write_report
 
-    print(f"Wrote {write_report(args.files, args.output, args.budget)}")
+    def tell(findings: list[Any]) -> None:
+        width = max((len(each.question) for each in findings), default=0)
+        print(
+            "", *(f"{each.question:<{width}}  {each.headline}" for each in findings), "", sep="\n"
+        )
+
+    print(f"Wrote {write_report(args.files, args.output, args.budget, tell)}")
 
 
 def export(args: Namespace) -> None:

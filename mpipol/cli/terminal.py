@@ -11,9 +11,10 @@ from rich.console import Console
 from rich.text import Text
 
 from mpipol.errors import InputError
-from mpipol.results.merit import flagged_fits
+from mpipol.results.merit import flag_reasons, flagged_fits
 from mpipol.results.store import Results
-from mpipol.results.tables import Table, bmode_notes, summary_tables
+from mpipol.results.tables import bmode_notes, summary_tables
+from mpipol.results.tabular import Table
 
 
 def print_table(table: Table) -> None:
@@ -25,11 +26,15 @@ def print_table(table: Table) -> None:
     console = Console(width=None if sys.stdout.isatty() else 200)
     console.print(Text(f"\n{table.title}", style="bold"))
     console.print(drawn)
+    if table.legend:
+        print(table.legend)
 
 
 def print_flags(results: Results) -> None:
     for name, count in flagged_fits(results).items():
-        print(f"Flagged: {name} in {count} of {len(results.rows)} simulations.")
+        reasons = "; ".join(flag_reasons(results, name)) if name in results.analyses else ""
+        why = f" Those angles are left out, because {reasons}." * bool(reasons)
+        print(f"Flagged: {name} in {count} of {len(results.rows)} simulations.{why}")
 
 
 def print_summary(path: Path) -> None:

@@ -25,14 +25,15 @@ def kind_of_input(path: Path) -> str:
     text = read_text(path)
     if path.suffix.lower() == ".newdat" or is_newdat(text):
         return "newdat"
+    has_ell = re.search(r"(?i)\b(ell|multipole|(el)?l_?min)\b", text)
     if re.search(r"(?i)\bname\b", text):
         if re.search(r"(?i)(?<![a-z_])sigma[_ (]*(deg|arcmin)", text) and not re.search(
             r"(?i)fwhm|\.fits", text
         ):
             return "angles"
-        if re.search(r"(?i)frequency|fwhm|\.fits", text):
+        if re.search(r"(?i)fwhm|\.fits" + "|frequency" * (not has_ell), text):
             return "table"
-    return "text" if re.search(r"(?m)^[\s\"]*\d[-+\d\s.,;|eE\"]*$", text) else "table"
+    return "text" if has_ell or re.search(r"(?m)^[\s\"]*\d[-+\d\s.,;|eE\"]*$", text) else "table"
 
 
 def read_bandpowers(

@@ -16,7 +16,7 @@ from mpipol.sphere.masks import MISSING
 
 def read_sky(header: Header, planes: Sequence[int]) -> Array:
     """I [1, pixel], or Q and U [2, pixel], NaN where missing. Harmonics carry them over."""
-    sky = _read(header)[list(planes)]
+    sky = _read(header)[[header.fields[each] for each in planes]]
     from pixell import curvedsky
 
     seen = (np.abs(sky) < MISSING).all(axis=0) & sky.any(axis=0)
@@ -33,9 +33,9 @@ def read_sky(header: Header, planes: Sequence[int]) -> Array:
     return maps
 
 
-def read_sampled(header: Header, counts: bool) -> Array:
-    """The first plane [pixel] at the HEALPix pixels' centres; `counts` are taken per unit area."""
-    image = _read(header)[0]
+def read_sampled(header: Header, plane: int, counts: bool) -> Array:
+    """One plane [pixel] at the HEALPix pixels' centres; `counts` are taken per unit area."""
+    image = _read(header)[header.fields[plane]]
     values = (
         image / np.maximum(image.pixsizemap(), 1e-30) * _sides(header).prod() if counts else image
     )

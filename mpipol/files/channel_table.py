@@ -1,6 +1,7 @@
-"""Channel tables, and the bandpass tables that they point to."""
+"""Channel tables."""
 
 import math
+import re
 from dataclasses import replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -9,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from mpipol.errors import InputError, suggestion
+from mpipol.files.bandpasses import GHZ_PER_UNIT, RESPONSES, read_bandpass
 from mpipol.files.ell_tables import read_beam, read_noise, read_transfer
-from mpipol.files.text import Row, is_number, read_numbers, read_table, write_table
+from mpipol.files.text import Row, column_name, is_number, read_table, write_table
 from mpipol.instrument.channels import SPLIT_FIELDS, Bandpass, Channel, Instrument, Split
 from mpipol.limits import MAX_CHANNELS
+from mpipol.paths import exists
 from mpipol.units import ARCMIN
 
 BUILT_IN = {
@@ -39,17 +42,50 @@ _NUMBERS = {
     "leakage_e": (0.0, -0.1, 0.1),
     "leakage_b": (0.0, -0.1, 0.1),
 }
-_FILES = ("beam", "bandpass", "noise_spectrum", "transfer", "hits", "mask", "map")
-COLUMNS = (*_TEXT, "split", *_NUMBERS, *_FILES, "convention", "pixel_window")
+_FILES = ("beam", "bandpass", "noise_spectrum", "transfer", "hits", "mask", "map", "map_u")
+_BAND = ("bandwidth_ghz", "bandpass_unit", "bandpass_response")
+COLUMNS = (*_TEXT, "split", *_NUMBERS, *_FILES, *_BAND, "convention", "pixel_window")
+# Other tools' names, where they leave no doubt about the unit.
+_ALIASES = {
+    alias: column
+    for column, aliases in {
+        "name": "channel channel_name",
+        "frequency_ghz": "freq_ghz nu_ghz bandcenter_ghz center_frequency_ghz",
+        "fwhm_arcmin": "beam_fwhm_arcmin beam_arcmin",
+        "depth_uk_arcmin": "depth_p_uk_arcmin pol_sensitivity_ukarcmin",
+        "bandpass": "fractional_bandwidth frac_bandwidth frac_bw",
+        "bandwidth_ghz": "band_width_ghz bw_ghz delta_nu_ghz",
+        "ell_knee": "l_knee lknee",
+    }.items()
+    for alias in aliases.split()
+}
+# A column whose name starts so carries physics that must not be passed over.
+_PHYSICS = {
+    "bandpass": r"band_?width|bw$|d(elta)?_?nu|frac.*band|band_(low|high|edge|min|max)|pass_?band",
+    "depth_uk_arcmin": r"(pol_)?sensitivity|noise_(level|uk)|nlev",
+    "convention": r"pol_?c?conv",
+}
+_UNITS = {"frequency_ghz": "ghz", "bandwidth_ghz": "ghz", "fwhm_arcmin": "arcmin"}
+_UNITS["depth_uk_arcmin"] = "uk_arcmin"
 # Only a close miss of one of these is a misspelling; of the others, a distant one too.
-_RARE = (*list(_NUMBERS)[6:], "split", "noise_spectrum", "transfer", "hits", "mask")
+_RARE = (
+    *list(_NUMBERS)[6:],
+    "split",
+    "noise_spectrum",
+    "transfer",
+    "hits",
+    "mask",
+    "map_u",
+    *_BAND,
+)
 _YES_NO = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 
 
 def read_channels(table: str | Path) -> Instrument:
     """An instrument from a channel table, or the built-in "litebird", "so_sat" or "planck"."""
     path = BUILT_IN.get(str(table).lower(), Path(table))
-    columns, rows = read_table(path, _REQUIRED)
+    columns, rows = read_table(path, _REQUIRED, _ALIASES)
+    rows = rows[_is_units_row(rows[0]) :] if rows else rows
     for column in columns:
         # Other columns are the user's own notes, but a misspelt one must not be passed over.
         stem = column.split("_")[0]
@@ -60,6 +96,7 @@ def read_channels(table: str | Path) -> Instrument:
         near += [known for known in basic if known in _NUMBERS and known.startswith(f"{stem}_")]
         near += [known for known in missing if "knee" in column and "knee" in known]
         near += [known for known in missing if column in (f"{known}_file", f"{known}_path")]
+        near += [known for known in missing if re.match(_PHYSICS.get(known, "$"), column)]
         if column not in COLUMNS and near:
             raise InputError(f"{path}: unknown column '{column}'. Did you mean '{near[0]}'?")
     for column in _REQUIRED:
@@ -76,7 +113,9 @@ def read_channels(table: str | Path) -> Instrument:
     channels = [_joined(each, labels, sources) for each in named.values()]
     if path == BUILT_IN["litebird"]:  # its dispersions are the published requirements
         channels = [replace(c, requirement_arcmin=c.angle_sigma_arcmin) for c in channels]
-    return Instrument(tuple(channels), tuple(dict.fromkeys(sources)))
+    ignored = ", ".join(column for column in columns if column not in COLUMNS)
+    notes = (f"These columns of {path.name} were ignored: {ignored}.",) * bool(ignored)
+    return Instrument(tuple(channels), tuple(dict.fromkeys(sources)), notes)
 
 
 def write_channels(path: Path, instrument: Instrument) -> None:
@@ -111,6 +150,17 @@ def write_channels(path: Path, instrument: Instrument) -> None:
         ]
     used = [column for column in COLUMNS if any(row[column] != "" for row in rows)]
     write_table(path, used, ([row[column] for column in used] for row in rows))
+
+
+def _is_units_row(row: Row) -> bool:
+    """Whether a first row gives the columns' units, which must then be the usual ones."""
+    if not re.fullmatch(r"[kmgt]?hz", column_name(row.text("frequency_ghz"))):
+        return False
+    for column in (each for each in row.cells if each in _UNITS or each.endswith("_arcmin")):
+        unit, stated = _UNITS.get(column, "arcmin"), column_name(row.text(column))
+        if stated.replace("_", "").replace("cmb", "") not in ("", unit.replace("_", "")):
+            raise row.error(column, f"its unit is {row.text(column)}, and it must be {unit}.")
+    return True
 
 
 def _joined(rows: list[Row], labels: list[str], sources: list[Path]) -> Channel:
@@ -170,8 +220,8 @@ def _channel(row: Row, sources: list[Path]) -> Channel:
 
     def file(column: str) -> Path:
         path = row.path.parent / Path(row.text(column).replace("\\", "/")).expanduser()
-        if column != "map":
-            if not path.is_file():
+        if column not in ("map", "map_u"):
+            if not exists(path):
                 raise row.error(column, f"there is no file {path}.")
             sources.append(path)
         return path
@@ -182,15 +232,26 @@ def _channel(row: Row, sources: list[Path]) -> Channel:
             raise row.error(column, f"'{row.text(column)}' is unknown. {suggestion(text, options)}")
         return text
 
-    bandpass = None
-    if is_number(row.text("bandpass")):
+    bandpass, width = None, row.number("bandwidth_ghz", 0.0) / numbers["frequency_ghz"]
+    if width and not row.text("bandpass"):
+        if not 0 < width < 2:
+            raise row.error("bandwidth_ghz", "it must be above 0, and below twice the frequency.")
+        bandpass = Bandpass.top_hat(numbers["frequency_ghz"], width)
+    elif width and is_number(row.text("bandpass")) and abs(width - row.number("bandpass")) > 0.01:
+        raise row.error("bandwidth_ghz", "it contradicts the column bandpass.")
+    elif is_number(row.text("bandpass")):
         if not 0 <= row.number("bandpass") < 2:
             raise row.error(
                 "bandpass", "a number here is the band's width over its centre, as 0.3."
             )
         bandpass = Bandpass.top_hat(numbers["frequency_ghz"], row.number("bandpass"))
     elif row.text("bandpass"):
-        bandpass = read_bandpass(file("bandpass"), numbers["frequency_ghz"])
+        bandpass = read_bandpass(
+            file("bandpass"),
+            numbers["frequency_ghz"],
+            choice("bandpass_unit", list(GHZ_PER_UNIT), ""),
+            choice("bandpass_response", list(RESPONSES), "radiance"),
+        )
     noise_shape = None
     if row.text("noise_spectrum"):
         numbers["depth_uk_arcmin"], noise_shape = read_noise(
@@ -203,23 +264,7 @@ def _channel(row: Row, sources: list[Path]) -> Channel:
         bandpass=bandpass,
         noise_shape=noise_shape,
         filter=read_transfer(file("transfer")) if row.text("transfer") else None,
-        **{key: file(key) if row.text(key) else None for key in ("map", "hits", "mask")},  # type: ignore[arg-type]
+        **{key: file(key) if row.text(key) else None for key in ("map", "map_u", "hits", "mask")},  # type: ignore[arg-type]
         convention=choice("convention", ["cosmo", "iau"], "").upper(),
         pixel_window=_YES_NO[choice("pixel_window", list(_YES_NO), "yes")],
     )
-
-
-def read_bandpass(path: Path, centre_ghz: float) -> Bandpass:
-    """A band from the columns frequency in GHz and response to uniform spectral radiance."""
-    table = read_numbers(path, ["frequency_ghz", "response"])
-    frequency, response = table[np.argsort(table[:, 0]), :2].T
-    frequency, response = frequency[frequency > 0], response[frequency > 0]
-    if len(frequency) < 2 or response.sum() <= 0:
-        raise InputError(f"{path}: a bandpass needs two rows or more, and a positive response.")
-    mean = np.trapezoid(frequency * response, frequency) / np.trapezoid(response, frequency)
-    if not 0.6 < mean / centre_ghz < 1.5:
-        raise InputError(
-            f"{path}: the band is centred on {mean:.4g}, and its channel on {centre_ghz:g} GHz. "
-            "The first column must be in GHz."
-        )
-    return Bandpass.tabulated(frequency, response)

@@ -1,15 +1,18 @@
 """Tables of one function of ℓ: a beam, a filter's transfer function, or a noise spectrum."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
 
 from mpipol.arrays import Array
 from mpipol.errors import InputError
-from mpipol.files.text import read_numbers
+from mpipol.files.fits_tables import is_fits, read_fits_table
+from mpipol.files.text import read_columns_of_numbers, read_numbers
 from mpipol.units import ARCMIN
 
+_POLARIZED = ("e", "gradient", "grad", "polarization")
 _LOWEST_START = 50  # a filter or a noise table that starts by here is continued down to ℓ = 0
 
 
@@ -57,13 +60,33 @@ def read_noise(path: Path, depth: float) -> tuple[float, Array]:
     return white, np.exp(np.interp(np.log(every), np.log(ell), np.log(values))) / values.min()
 
 
+def _from_fits(path: Path) -> Array:
+    """The column of E, or the only one, after any of ℓ."""
+    columns = read_fits_table(path)[0]
+    ell = [columns.pop(name) for name in ("ell", "l") if name in columns][:1]
+    names = [name for name in _POLARIZED if name in columns] or list(columns)
+    if not names or (len(names) > 1 and names[0] not in _POLARIZED):
+        raise InputError(f"{path}: name one of {', '.join(columns)} as {path.name}[NAME].")
+    return np.transpose([*ell, columns[names[0]]])
+
+
 def _read(path: Path, kind: str, letter: str, start: int) -> tuple[Array, Array]:
-    table = read_numbers(path, ["ell", f"{letter}_ell"], optional=1)
+    table = (
+        _from_fits(path)
+        if is_fits(path)
+        else read_numbers(path, ["ell", f"{letter}_ell"], optional=1)
+    )
     if table.shape[1] > 2:
-        symbol = letter if kind == "beam" else letter.upper()
-        raise InputError(
-            f"{path}: a {kind} table has two columns, ℓ and {symbol}_ℓ, not {table.shape[1]}."
-        )
+        names = read_columns_of_numbers(path)[0]
+        values = [i for i, name in enumerate(names) if i and not re.search("err|sig|unc|std", name)]
+        polarized = [i for i in values if names[i] in _POLARIZED]
+        if len(polarized or values) != 1 and not (polarized and kind == "beam"):
+            symbol = letter if kind == "beam" else letter.upper()
+            raise InputError(
+                f"{path}: a {kind} table has two columns, ℓ and {symbol}_ℓ, not {table.shape[1]}. "
+                "Others need a header that marks them as errors."
+            )
+        table = table[:, [0, (polarized or values)[0]]]
     ell = table[:, 0] if table.shape[1] == 2 else np.arange(len(table))
     if np.any(np.diff(ell) <= 0) or ell[0] > start or not 2 <= ell[-1] < 1e6:
         raise InputError(f"{path}: ℓ must start at {start} or below, and rise.")

@@ -6,7 +6,7 @@ import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,11 @@ import numpy as np
 from mpipol.arrays import Array
 from mpipol.errors import InputError
 from mpipol.limits import MAX_NSIDE
+from mpipol.paths import split_choice
 from mpipol.sphere import lazy_healpy as hp
 
 _LARGEST_CAR_NSIDE = 1024
+_PIXEL_COLUMNS = ("PIXEL", "PIXELS", "PIX", "IPIX", "HPXPIX", "HPX", "HEALPIX", "PIXEL_INDEX")
 FRAME_CODES = {"Galactic": "G", "equatorial": "C", "ecliptic": "E"}
 _FRAME_WORDS = {"Galactic": "G", "equatorial": "C|Q|EQ|ICRS|FK5|J2000", "ecliptic": "E$|EC"}
 
@@ -34,61 +36,103 @@ class Header:
     band_limit: int | None
     columns: tuple[str, ...]  # of the maps, without the pixel numbers of a partial sky
     units: tuple[str, ...]
-    explicit: bool  # whether the first column numbers the pixels
+    fields: tuple[int, ...]  # where those columns stand in the file
     extension: int
     cards: Any
     is_car: bool = False  # an image in plate carrée, which is read into HEALPix of this nside
+    pixels: int | slice | None = None  # the column that numbers them, or their range
+    other_extensions: tuple[str, ...] = ()
+    is_chosen: bool = False  # whether the user named the columns
 
 
 def read_header(path: Path) -> Header:
+    """Of the first table, or of the extension and columns that `path` names in brackets."""
     from astropy.io import fits  # slow to import
 
+    path, choice = split_choice(path)
     with opened(path) as hdus:
-        tables = (i for i, hdu in enumerate(hdus) if isinstance(hdu, fits.BinTableHDU))
-        extension = next(tables, None)
         if hdus[0].header.get("NAXIS", 0) >= 2 and "CTYPE1" in hdus[0].header:
-            return _image_header(path, hdus[0].header)
-        if extension is None:
-            raise InputError(f"{path}: there is no HEALPix table in this file, or it is truncated.")
+            return _choosing(_image_header(path, hdus[0].header), choice)
+        tables = [
+            i for i, hdu in enumerate(hdus) if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
+        ]
+        if not tables:
+            cause = "it holds no data at all, as if it were truncated"
+            cause = "it is an image with no WCS" if hdus[0].header.get("NAXIS") else cause
+            raise InputError(f"{path}: this is no HEALPix or CAR map: {cause}.")
+        named = {hdus[i].name.upper(): i for i in reversed(tables)}
+        extension = tables[0]
+        if choice and choice[0].upper() in named:
+            extension = named[choice.pop(0).upper()]
+        elif choice:  # the first extension that has the column
+            has = (i for i in tables if choice[0].upper() in map(str.upper, hdus[i].columns.names))
+            extension = next(has, extension)
         table = hdus[extension]
         cards = {**hdus[0].header, **table.header}
         names, units = table.columns.names, [str(c.unit or "").strip() for c in table.columns]
-        length = cards["NAXIS2"] * table.columns[0].format.repeat
+        length = cards["NAXIS2"] * getattr(table.columns[0].format, "repeat", 1)
+        others = tuple(hdus[i].name or f"number {i}" for i in tables if i != extension)
 
     def word(key: str) -> str:
         return str(cards.get(key, "")).strip().upper()
 
-    explicit = word("INDXSCHM") == "EXPLICIT" or names[0].upper() == "PIXEL"
-    nside = int(cards.get("NSIDE") or (0 if explicit else round((length / 12) ** 0.5)))
-    if not explicit and length != 12 * nside**2:
+    numbering = [i for i, name in enumerate(names) if name.upper() in _PIXEL_COLUMNS]
+    pixels = numbering[0] if numbering else 0 if word("INDXSCHM") == "EXPLICIT" else None
+    nside = int(cards.get("NSIDE") or (round((length / 12) ** 0.5) if pixels is None else 0))
+    first, last = (int(word(key)) if word(key).isdigit() else 0 for key in ("FIRSTPIX", "LASTPIX"))
+    is_range = 0 < last < 12 * nside**2 and length == last - first + 1
+    if pixels is None and length != 12 * nside**2 and not is_range:
         raise InputError(
-            f"{path}: the file is truncated or no HEALPix map: it has {length} pixels, "
-            f"and nside {nside} needs {12 * nside**2}."
+            f"{path}: it has {length} pixels, and a HEALPix map of nside {nside} has "
+            f"{12 * nside**2}. A partial sky needs a column PIXEL, or FIRSTPIX and LASTPIX."
         )
     if not hp.isnsideok(nside, nest=True) or nside > MAX_NSIDE:
         raise InputError(f"{path}: NSIDE is {nside}; it must be a power of 2 up to {MAX_NSIDE}.")
     if word("ORDERING") not in ("RING", "NESTED", "NEST"):
         raise InputError(f"{path}: ORDERING must be RING or NESTED, not '{word('ORDERING')}'.")
     frames = (name for name, start in _FRAME_WORDS.items() if re.match(start, word("COORDSYS")))
-    return Header(
+    fields = tuple(i for i in range(len(names)) if i != pixels)
+    header = Header(
         path,
         nside,
         word("ORDERING") != "RING",
         next(frames, ""),
         re.sub("^UNKNOWN$", "", word("POLCCONV") or word("POL_CONV") or word("POLCONV")),
         int(word("MAX-LPOL")) if word("MAX-LPOL").isdigit() else None,
-        tuple(names[explicit:]),
-        tuple(units[explicit:]),
-        explicit,
+        tuple(names[i] for i in fields),
+        tuple(units[i] for i in fields),
+        fields,
         extension,
         cards,
+        pixels=slice(first * is_range, first * is_range + length) if pixels is None else pixels,
+        other_extensions=others,
     )
+    return _choosing(header, choice)
+
+
+def _choosing(header: Header, choice: list[str]) -> Header:
+    """With only the columns that are named, or numbered from 1."""
+    if not choice:
+        return header
+    known = {name.upper(): i for i, name in enumerate(header.columns)}
+    known = {str(i + 1): i for i in range(len(header.columns))} | known
+    for name in choice:
+        if name.upper() not in known:
+            names = ", ".join((*header.columns, *header.other_extensions))
+            raise InputError(f"{header.path}: it has no column or extension {name}, only {names}.")
+    picks = [known[name.upper()] for name in choice]
+    columns, units, fields = (
+        tuple(each[i] for i in picks) for each in (header.columns, header.units, header.fields)
+    )
+    return replace(header, columns=columns, units=units, fields=fields, is_chosen=True)  # type: ignore[arg-type]
 
 
 def _image_header(path: Path, cards: Any) -> Header:
     axis, planes = str(cards["CTYPE1"]).upper(), cards.get("NAXIS3", 1)
     frame = {"RA--": "equatorial", "GLON": "Galactic", "ELON": "ecliptic"}.get(axis[:4])
-    if not axis.endswith("CAR") or not frame or not cards.get("CDELT1") or not cards.get("CDELT2"):
+    if not cards.get("CDELT1") or not cards.get("CDELT2"):
+        raise InputError(f"{path}: this image has no whole WCS: it lacks CDELT1 or CDELT2.")
+    if not axis.endswith("CAR") or not frame:
         raise InputError(
             f"{path}: an image must be in plate carrée (CAR), and its CTYPE1 is {axis}."
         )
@@ -100,7 +144,18 @@ def _image_header(path: Path, cards: Any) -> Header:
     limit = int(cards["MAX-LPOL"]) if "MAX-LPOL" in cards else None
     columns = ("I",) if planes == 1 else ("I", "Q", "U")[-planes:]
     return Header(
-        path, nside, False, frame, convention, limit, columns, ("",) * planes, False, 0, cards, True
+        path,
+        nside,
+        False,
+        frame,
+        convention,
+        limit,
+        columns,
+        ("",) * planes,
+        tuple(range(planes)),
+        0,
+        cards,
+        True,
     )
 
 
@@ -110,11 +165,13 @@ def read_columns(header: Header, columns: Sequence[int], dtype: type = np.float3
     maps: Array = np.full((len(columns), count), np.nan, dtype)
     with opened(header.path) as hdus:
         data = hdus[header.extension].data
-        pixels = data.field(0).ravel().astype(np.int64) if header.explicit else slice(None)
+        pixels: Any = header.pixels
+        if isinstance(pixels, int):
+            pixels = data.field(pixels).ravel().astype(np.int64)
         if isinstance(pixels, np.ndarray) and np.any((pixels < 0) | (pixels >= count)):
             raise InputError(f"{header.path}: a pixel number is outside nside {header.nside}.")
         for row, column in zip(maps, columns, strict=True):
-            row[pixels] = data.field(column + header.explicit).ravel()
+            row[pixels] = data.field(header.fields[column]).ravel()
     for row in maps:
         # A scaled UNSEEN, as a change of units leaves it, is still far beyond any real value.
         row[~(np.abs(row) < 1e18)] = np.nan

@@ -15,11 +15,14 @@ from mpipol.files.brightness import KNOWN, Brightness, parse_unit
 from mpipol.files.channel_table import write_channels
 from mpipol.files.healpix import FRAME_CODES, Header, read_columns, read_header, write_maps
 from mpipol.instrument.channels import Channel, Instrument
+from mpipol.paths import split_choice
 from mpipol.sphere import lazy_healpy as hp
 from mpipol.sphere.harmonics import pixel_window
 
 STOKES_COLUMNS = ("I_STOKES", "Q_STOKES", "U_STOKES")
 TABLE_NAME = "channels.csv"
+_HITS = re.compile(r"(N|NUM)?_?(HITS?|OBS)(_?(COUNTS?|MAP))?")
+_MASK = re.compile(r"(P|POL_?|POLARI[SZ]ATION_?)?MASK")
 
 
 class ChannelMaps(Sequence[Array]):
@@ -28,11 +31,20 @@ class ChannelMaps(Sequence[Array]):
     def __init__(self, instrument: Instrument) -> None:
         instrument.require("map", "give the path of its FITS file")
         self._channels = instrument.parts.channels
-        self._headers = [read_header(channel.map) for channel in self._channels if channel.map]
-        self._columns = [_stokes_columns(header) for header in self._headers]
-        self._factors = list(map(_factors, self._channels, self._headers, self._columns))
-        self.frame = _one_frame(self._headers)
-        self.notes: list[str] = []  # what had to be assumed about the files
+        self._sources = [_sources(channel) for channel in self._channels]
+        self._headers = [sources[0][0] for sources in self._sources]
+        self._factors = list(map(_factors, self._channels, self._sources))
+        self.frame = _one_frame([header for each in self._sources for header, _ in each])
+        self.notes = list(instrument.notes)  # what had to be assumed about the files
+        if self.frame and (
+            silent := [
+                c.name for c, h in zip(self._channels, self._headers, strict=True) if not h.frame
+            ]
+        ):
+            self.notes.append(
+                f"The maps of {', '.join(silent)} name no frame, and are taken to be {self.frame} "
+                "as the others are."
+            )
         pairs = zip(self._channels, self._headers, strict=True)
         silent = [each.name for each, header in pairs if not (each.convention or header.convention)]
         if silent:
@@ -46,7 +58,12 @@ class ChannelMaps(Sequence[Array]):
         return len(self._headers)
 
     def __getitem__(self, i: Any) -> Any:
-        maps = _read_sky(self._headers[i], self._columns[i])
+        (header, q), (other, u) = self._sources[i]
+        maps = (
+            _read_sky(header, [q, u])
+            if other is header
+            else np.r_[_read_sky(header, [q]), _read_sky(other, [u])]
+        )
         if not (np.abs(maps) > 0).any(axis=1).all():
             raise InputError(f"{self._headers[i].path}: no polarization: Q or U is empty.")
         maps *= self._factors[i]
@@ -61,7 +78,7 @@ class ChannelMaps(Sequence[Array]):
         named = [
             j for j, name in enumerate(names) if name in ("I", "T", "TEMPERATURE", "INTENSITY")
         ]
-        if not named and (len(names), self._columns[i]) != (3, [1, 2]):
+        if channel.map_u or not (named or (len(names), self._sources[i][0][1]) == (3, 1)):
             raise InputError(
                 f"{header.path}: this takes the temperature, and there is no I among "
                 f"its columns ({', '.join(header.columns)})."
@@ -88,9 +105,7 @@ class ChannelMaps(Sequence[Array]):
 
     def read_beside(self, path: Path, counts: bool = False) -> Array:
         """A mask or label map, or a map of `counts` such as hits, in the frame of these maps."""
-        header, notes = read_header(path), []
-        if len(header.columns) > 1:
-            notes.append(f"Of the columns of {path}, the first is used: {header.columns[0]}.")
+        header, _, notes = scalar_column(path, counts)
         if header.frame and header.frame != self.frame:
             outcome = f"was rotated to the maps' {self.frame} frame"
             if not self.frame:
@@ -105,17 +120,35 @@ def read_maps(instrument: Instrument) -> ChannelMaps:
     return ChannelMaps(instrument)
 
 
+def scalar_column(path: Path, counts: bool = False) -> tuple[Header, int, list[str]]:
+    """A mask's or hit map's column: the one that is named, or obvious, or first; and any note."""
+    header = read_header(path)
+    obvious = _HITS if counts else _MASK
+    extensions = [name for name in header.other_extensions if obvious.fullmatch(name.upper())]
+    found = [i for i, name in enumerate(header.columns) if obvious.fullmatch(name.upper())]
+    if len(found) != 1 and len(extensions) == 1 and not split_choice(path)[1]:
+        return scalar_column(path.with_name(f"{path.name}[{extensions[0]}]"), counts)
+    column, others = found[0] if len(found) == 1 else 0, list(header.columns)
+    name = others.pop(column)
+    if not header.is_chosen and others and not found and _has_stokes(header):
+        raise InputError(
+            f"{path}: its columns ({', '.join(header.columns)}) are a map of the sky, with no "
+            f"{'hits' if counts else 'mask'} among them. To use one, name it as {path.name}[NAME]."
+        )
+    note = f"Of {path.name}, the column {name} is used, and not {', '.join(others)}."
+    return header, column, [f"{note} For another, write {header.path.name}[NAME]."] * bool(others)
+
+
 def read_scalar(path: str | Path, *, frame: str = "", counts: bool = False) -> Array:
-    """A file's first column [pixel] as RING, NaN where missing; turned to `frame` if given.
+    """That column [pixel] as RING, NaN where missing; turned to `frame` if given.
 
     `counts`, such as hits, grow with a pixel's area, which varies over a CAR map.
     """
-    header = read_header(Path(path))
-    values = (
-        car.read_sampled(header, counts)
-        if header.is_car
-        else read_columns(header, [0], np.float64)[0]
-    )
+    header, column, _ = scalar_column(Path(path), counts)
+    if header.is_car:
+        values = car.read_sampled(header, column, counts)
+    else:
+        values = read_columns(header, [column], np.float64)[0]
     if not np.any(values >= 0):
         raise InputError(f"{path}: every pixel is missing or negative.")
     if frame and header.frame and header.frame != frame:
@@ -138,7 +171,13 @@ def write_channel_maps(
         for number, name in enumerate(instrument.parts.names)
     ]
     inputs = {
-        path.resolve() for path in (*instrument.sources, *instrument.parts.column("map")) if path
+        split_choice(path)[0].resolve()
+        for path in (
+            *instrument.sources,
+            *instrument.parts.column("map"),
+            *instrument.parts.column("map_u"),
+        )
+        if path
     }
     for name in (Path(TABLE_NAME), *names):
         if (folder / name).resolve() in inputs:
@@ -154,7 +193,7 @@ def write_channel_maps(
         beside = {
             key: getattr(row, key) and getattr(row, key).resolve() for key in ("hits", "mask")
         }
-        return replace(row, map=next(remaining), unit="uK_CMB", convention="", **beside)
+        return replace(row, map=next(remaining), map_u=None, unit="uK_CMB", convention="", **beside)
 
     channels = [
         replace(each, splits=tuple(map(relisted, each.splits))) if each.splits else relisted(each)
@@ -164,22 +203,49 @@ def write_channel_maps(
     return folder / TABLE_NAME
 
 
-def _stokes_columns(header: Header) -> list[int]:
+def _bare_names(header: Header) -> list[str]:
     names = [re.sub(r"[^A-Z0-9]", "", name.upper()) for name in header.columns]
-    bare = [re.sub(r"STOKES|POLARI[SZ]ATION|POL|MAP|SIGNAL|MEAN", "", name) for name in names]
-    if "Q" in bare and "U" in bare:
+    return [re.sub(r"STOKES|POLARI[SZ]ATION|POL|MAP|SIGNAL|MEAN", "", name) for name in names]
+
+
+def _has_stokes(header: Header) -> bool:
+    return {"Q", "U"} <= set(_bare_names(header))
+
+
+def _stokes_columns(header: Header) -> list[int]:
+    bare, count = _bare_names(header), len(header.columns)
+    if _has_stokes(header):
         return [bare.index("Q"), bare.index("U")]
-    unnamed = all(re.fullmatch(r"(COL(UMN)?|FIELD|UNKNOWN|MAP|SIGNAL)\d+", name) for name in names)
-    if unnamed and len(names) in (2, 3):
-        return [len(names) - 2, len(names) - 1]
+    unnamed = all(re.fullmatch(r"(COL(UMN)?|FIELD|UNKNOWN|)\d+", name) for name in bare)
+    if (unnamed or header.is_chosen) and count in (2, 3):
+        return [count - 2, count - 1]
+    advice = f"Name Q and U as {header.path.name}[2,3]" if count > 1 else "Give the U file as map_u"
     raise InputError(
         f"{header.path}: no polarization: there are no Q and U among its columns "
-        f"({', '.join(header.columns)})."
+        f"({', '.join(header.columns)}). {advice}."
     )
 
 
-def _factors(channel: Channel, header: Header, columns: list[int]) -> Array:
+def _sources(channel: Channel) -> list[tuple[Header, int]]:
+    """The header and the column of Q, and of U."""
+    assert channel.map
+    header = read_header(channel.map)
+    if channel.map_u is None:
+        return [(header, column) for column in _stokes_columns(header)]
+    pair = header, read_header(channel.map_u)
+    for each in pair:
+        if len(each.columns) > 1 or each.is_car:
+            raise InputError(
+                f"{each.path}: with map_u, Q and U are each one HEALPix column: add [NAME]."
+            )
+    if len({(each.nside, each.convention) for each in pair}) > 1:
+        raise InputError(f"{pair[1].path}: its nside or convention is not that of {header.path}.")
+    return [(each, 0) for each in pair]
+
+
+def _factors(channel: Channel, sources: list[tuple[Header, int]]) -> Array:
     """What takes the file's Q and U to µK_CMB in the COSMO convention [2, 1]."""
+    header = sources[0][0]
     if header.convention not in ("", "COSMO", "IAU"):
         raise InputError(f"{header.path}: POLCCONV must be COSMO or IAU, not {header.convention}.")
     conventions = {channel.convention, header.convention} - {""}
@@ -188,7 +254,7 @@ def _factors(channel: Channel, header: Header, columns: list[int]) -> Array:
             f"{header.path}: its convention is {header.convention}, but the channel table says "
             f"{channel.convention}."
         )
-    q, u = (_unit(channel, header, header.units[column]).to_cmb(channel) for column in columns)
+    q, u = (_unit(channel, each, each.units[column]).to_cmb(channel) for each, column in sources)
     return np.array([[q], [-u if "IAU" in conventions else u]], np.float32)
 
 

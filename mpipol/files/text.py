@@ -6,7 +6,7 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BINARY = {b"SIMPLE  =": "a FITS file", b"\x89HDF": "an HDF5 file", b"\x1f\x8b": "gzipped"}
+_BINARY |= {b"\x93NUMPY": "a NumPy array", b"\x80\x04": "a pickle", b"%PDF": "a PDF"}
 _SAME_IN_ALL_CODE_PAGES = set(b"\xa0\xb0\xb5")  # no-break space, degree, micro
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\d+,\d+|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands?
@@ -39,6 +41,8 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}.") from error
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path}: this is a spreadsheet or an archive. Save it as CSV.")
+    if kind := next((name for mark, name in _BINARY.items() if raw.startswith(mark)), ""):
+        raise InputError(f"{path}: this is {kind}, and a text file is needed here.")
     if len(raw) > MAX_TEXT_BYTES:
         raise InputError(f"{path}: a text file may have at most {MAX_TEXT_BYTES // 10**6} MB.")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
@@ -47,6 +51,8 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
+        if encoding == "utf-8" and b"\0" in raw:
+            raise InputError(f"{path}: this is not a text file.") from error
         uncommented = re.sub(rb"(?m)(^|\s)#.*$", b"", raw)
         if encoding != "utf-8" or {b for b in uncommented if b > 127} - _SAME_IN_ALL_CODE_PAGES:
             line = raw.count(b"\n", 0, error.start) + 1
@@ -90,16 +96,28 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text))
 
 
+def _is_word(text: str) -> bool:
+    return text[:1].isalpha() and text.lower() not in (*_BLANKS, "inf")
+
+
 def column_name(text: str) -> str:
     """A header cell in the spelling of the docs: "Frequency (GHz)" is frequency_ghz."""
     text = text.lower().replace("µ", "u").replace("μ", "u")
     return re.sub(r"[^a-z0-9]+", "_", text).strip("_")
 
 
-def read_table(path: Path, key_columns: Sequence[str]) -> tuple[list[str], list[Row]]:
-    """The column names and rows below the first line that has one of `key_columns`."""
+def read_table(
+    path: Path, key_columns: Sequence[str], aliases: Mapping[str, str] | None = None
+) -> tuple[list[str], list[Row]]:
+    """The column names and rows below the first line that has one of `key_columns`.
+
+    A column with one of the `aliases` takes the name that it stands for, unless another has that.
+    """
+    aliases = aliases or {}
     lines = read_text(path).split("\n")
-    first, separator = _find_header(path, lines, key_columns)
+    first, separator = _find_header(
+        path, lines, [*key_columns, *(a for a in aliases if aliases[a] in key_columns)], key_columns
+    )
     lines[first] = lines[first].lstrip("# ")
     try:
         (_, header), *records = _records(lines[first:], separator, first)
@@ -108,6 +126,7 @@ def read_table(path: Path, key_columns: Sequence[str]) -> tuple[list[str], list[
             f"{path}: the quotes below line {first + 1} do not pair ({error})."
         ) from None
     names = [column_name(cell) for cell in header]
+    names = [name if aliases.get(name, name) in names else aliases[name] for name in names]
     for name in filter(None, names):
         if names.count(name) > 1:
             raise InputError(f"{path}, line {first + 1}: column {name} appears twice.")
@@ -122,13 +141,15 @@ def read_table(path: Path, key_columns: Sequence[str]) -> tuple[list[str], list[
     return list(filter(None, names)), rows
 
 
-def _find_header(path: Path, lines: list[str], key_columns: Sequence[str]) -> tuple[int, str]:
+def _find_header(
+    path: Path, lines: list[str], keys: Sequence[str], key_columns: Sequence[str]
+) -> tuple[int, str]:
     """The line and separator that give the most key columns."""
     best = (0, 0, ",")
     for number, line in enumerate(lines[:200]):
         for separator in ",;\t| ":
             names = {column_name(cell) for cell in line.split(separator)}
-            found = len(names & set(key_columns)) if len(names) > 1 else 0
+            found = len(names & set(keys)) if len(names) > 1 else 0
             if found > best[0] or (
                 found == best[0] > 0 and lines[best[1]].startswith("#") and number > best[1]
             ):
@@ -165,22 +186,36 @@ def read_numbers(path: Path, columns: Sequence[str], *, optional: int = 0) -> Ar
     names = wanted = [*columns] if width == len(columns) else [*map(str, range(1, width + 1))]
     if len(header) == width and set(header) >= set(columns):
         names, wanted = header, [*columns]
+    return _numbers(path, records, names, wanted)
+
+
+def _numbers(
+    path: Path, records: list[tuple[int, list[str]]], names: list[str], wanted: list[str]
+) -> Array:
     marks = _decimal_marks(cell for _, cells in records for cell in cells)
     table = []
     for line, cells in records:
-        if len(cells) != width:
-            raise InputError(f"{path}, line {line}: {len(cells)} values, not {width}.")
+        if len(cells) != len(names):
+            raise InputError(f"{path}, line {line}: {len(cells)} values, not {len(names)}.")
         row = Row(path, line, dict(zip(names, cells, strict=True)), marks)
         table.append([row.number(name) for name in wanted])
     return np.array(table)
 
 
 def read_columns_of_numbers(path: Path) -> tuple[list[str], Array]:
-    """A table of numbers [row, column], and its header's names if there is one for each column."""
+    """A table of numbers [row, column], and its header's names if there is one for each column.
+
+    Under such a header, a column that holds only words is left out.
+    """
     text = re.sub(r" *[(\[] *([uµμm]?K)\^?[2²] *[)\]]", r"_\1_2", read_text(path)).replace(
         "ℓ", "ell"
     )
-    header, table = _number_records(text, 2)[0], read_numbers(path, ["ℓ", "value"])
+    header, records = _number_records(text, 2)
+    if records and all(len(cells) == len(set(header)) for _, cells in records):
+        columns = zip(header, *(cells for _, cells in records), strict=False)
+        numeric = [name for name, *cells in columns if not all(map(_is_word, cells))]
+        return numeric, _numbers(path, records, header, numeric)
+    table = read_numbers(path, ["ℓ", "value"])
     return header if len(header) == table.shape[1] else [], table
 
 

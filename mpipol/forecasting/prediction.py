@@ -1,6 +1,5 @@
 """A forecast: the errors that a campaign would quote, and the accuracy that each angle needs."""
 
-import json
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +20,7 @@ from mpipol.errors import InputError
 from mpipol.forecasting.budget import requirements, shift_moments
 from mpipol.instrument.channels import Instrument
 from mpipol.pipeline.settings import SeparationParams
+from mpipol.results.merit import bmode_settings
 from mpipol.results.store import Results
 from mpipol.units import ARCMIN
 
@@ -105,7 +105,7 @@ def forecast(
     )
     covariance, shift = numbers[3:].reshape(2, count, count)
     beta, r_sigma, r_robust_sigma = numbers[:3].tolist()
-    notes = [about["notes"][0], *_notes(campaign, covariance, beta)]
+    notes = [about["notes"][0], *campaign.file_notes, *_notes(campaign, covariance, beta)]
     return Forecast(
         campaign.instrument, covariance, beta, r_sigma, r_robust_sigma, shift, budget, tuple(notes)
     )
@@ -118,7 +118,7 @@ def forecast_of(results: Results, budget: float) -> Forecast:
     params = validate(Params, results.parameters, "its parameters", Path())
     if changes := differences(results.about, describe_campaign(resolve_campaign(params))):
         raise InputError(f"{changes[0]}.")
-    used = json.loads(results.get("bmodes/settings", np.array(["{}"]))[0])
+    used = bmode_settings(results)
     return forecast(params, budget=budget, lmin=used.get("lmin", 2), lmax=used.get("lmax"))
 
 

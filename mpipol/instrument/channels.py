@@ -7,13 +7,15 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import scipy
 
 from mpipol.arrays import Array, outer
 from mpipol.errors import InputError, suggestion
 from mpipol.sphere.harmonics import gaussian_beam
 from mpipol.units import ARCMIN, rj_per_cmb
 
-_BANDPASS_NODES = 48
+_BANDPASS_NODES = 28  # twice: a longer table is shared out among at most 56
+_WING = 0.02  # of the peak response
 _LEAST_TRANSFER = 1e-4  # a filter that leaves less is taken to leave this, so it can be undone
 
 
@@ -26,6 +28,7 @@ class Bandpass:
 
     frequency_ghz: Array
     weight: Array
+    curve: Array | None = None  # [2, point]: the response itself, which a spectral line needs
 
     def __post_init__(self) -> None:
         if abs(self.weight @ rj_per_cmb(np.asarray(self.frequency_ghz)) - 1) > 1e-6:
@@ -41,24 +44,33 @@ class Bandpass:
     def top_hat(cls, centre_ghz: float, fractional_width: float) -> "Bandpass":
         """A flat response; a width of 0 is a single frequency."""
         nodes, weights = np.polynomial.legendre.leggauss(6 if fractional_width else 1)
-        return cls.of_response(centre_ghz * (1 + 0.5 * fractional_width * nodes), weights)
+        band = cls.of_response(centre_ghz * (1 + 0.5 * fractional_width * nodes), weights)
+        flat = [centre_ghz * (1 + fractional_width * np.linspace(-0.5, 0.5, 65)), np.ones(65)]
+        return replace(band, curve=np.array(flat)) if fractional_width else band
 
     @classmethod
     def tabulated(cls, frequency_ghz: Array, response: Array) -> "Bandpass":
         """From a table at rising frequencies. A long one is shared out among fewer nodes."""
-        share = response * _widths(frequency_ghz)
-        if len(share) > _BANDPASS_NODES:
-            # Nodes crowd where the response is, and still reach the table's faint wings.
-            density = np.cumsum(np.abs(share) ** (1 / 3))
-            picks = np.searchsorted(density, np.linspace(0, density[-1], _BANDPASS_NODES))
-            nodes = frequency_ghz[np.unique(picks.clip(max=len(share) - 1))]
-            hats = np.array([np.interp(frequency_ghz, nodes, row) for row in np.eye(len(nodes))])
-            frequency_ghz, share = nodes, hats @ share
-        return cls.of_response(frequency_ghz, share)
+        share, curve = response * _widths(frequency_ghz), np.array([frequency_ghz, response])
+        if len(share) > 2 * _BANDPASS_NODES:
+            # A band's edge is sharp, but the last row of a faint wing stands for a whole step.
+            share[[0, -1]] *= 1 + (np.abs(response[[0, -1]]) < _WING * response.max())
+            # Cubics in ln ν between nodes that crowd where the response is, and span its wings.
+            log, density = np.log(frequency_ghz), np.cumsum(np.abs(share) ** (1 / 3))
+            picks = [
+                np.searchsorted(x, np.linspace(x[0], x[-1], _BANDPASS_NODES))
+                for x in (density, log)
+            ]
+            nodes = np.unique(picks).clip(max=len(share) - 1)
+            splines = scipy.interpolate.CubicSpline(log[nodes], np.eye(len(nodes)))
+            frequency_ghz, share = frequency_ghz[nodes], share @ splines(log)
+        return replace(cls.of_response(frequency_ghz, share), curve=curve)
 
     def table(self) -> tuple[Array, Array]:
         """Frequencies and responses from which `tabulated` makes this band again."""
         nodes, weight = self.frequency_ghz, self.weight
+        if self.curve is not None and len(nodes) > 6:
+            return self.curve[0], self.curve[1]
         if len(nodes) == 1:
             return nodes * [1, 1.001], np.array([1.0, 0.0])
         return nodes, weight / nodes**2 / _widths(nodes)
@@ -86,6 +98,7 @@ class Split:
     gain_error: float = 0.0
     leakage_e: float = 0.0
     leakage_b: float = 0.0
+    map_u: Path | None = None
 
 
 SPLIT_FIELDS = tuple(each.name for each in fields(Split)[1:])
@@ -118,6 +131,7 @@ class Channel:
     hits: Path | Array | None = None
     mask: Path | Array | None = None
     splits: tuple[Split, ...] = ()  # the channel is their mean, and the depth is that of the mean
+    map_u: Path | None = None  # the file of U, if `map` holds Q alone
     requirement_arcmin: float = math.nan
     # These are put into simulations, and no analysis knows them.
     angle_arcmin: float = 0.0
@@ -194,6 +208,7 @@ class Instrument:
 
     channels: Sequence[Channel]
     sources: tuple[Path, ...] = ()
+    notes: tuple[str, ...] = ()  # what was ignored in reading them
 
     def __post_init__(self) -> None:
         if self.has_splits and (whole := [each.name for each in self.channels if not each.splits]):

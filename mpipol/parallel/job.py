@@ -15,6 +15,7 @@ from mpipol.parallel.mpi import World, launched
 T = TypeVar("T")
 BAD_INPUT = 2
 UNFINISHED = 75  # stopped in good order by SIGUSR1: run it again (sysexits' EX_TEMPFAIL)
+NO_PROGRESS = 69  # the same before any work was done, so that running it again would not help
 _GRACE = 3.0  # s that a signalled worker gives rank 0 to save and to speak
 
 

@@ -28,10 +28,32 @@ _OTHER_LAUNCHERS = ("PMI_RANK", "PMI_ID", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_
 
 def launched() -> tuple[int | None, int]:
     """The launcher's count of tasks (None if it does not say), and this task's number."""
+    if _is_interactive():
+        return 1, 0
     for size, rank in _LAUNCHERS:
         if os.environ.get(size, "").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, 0))
     return (None if any(name in os.environ for name in _OTHER_LAUNCHERS) else 1), 0
+
+
+def _is_interactive() -> bool:
+    """Whether this was typed into `srun --pty bash`, whose shell has a whole step's variables."""
+    nested = any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"))
+    if "SLURM_PTY_PORT" not in os.environ or nested:
+        return False
+    if not any(name in os.environ for name in _OTHER_LAUNCHERS):
+        return True
+    try:  # the tasks of a further srun have no terminal
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
+def is_spare_rank() -> bool:
+    """Whether an MPI launcher started this as a further copy of a command that one rank does."""
+    by_mpi = any(size in os.environ for size, _ in _LAUNCHERS[:2]) or "PMIX_RANK" in os.environ
+    return by_mpi and launched()[1] > 0 and not os.environ.get("MPIPOL_EVERY_RANK")
 
 
 def _allowed_cores() -> set[int]:
@@ -44,6 +66,7 @@ class World:
     def __init__(self) -> None:
         self.rank, self.size = 0, 1
         self._comm: Any = None
+        self.on_node = 1  # ranks
         self.cores = len(cores := _allowed_cores())  # this rank's share of its node
         self.threads_may_call = True  # whether two threads may call MPI at once
         tasks = launched()[0]
@@ -69,6 +92,7 @@ class World:
         node = self._comm.Split_type(MPI.COMM_TYPE_SHARED)
         rivals = sum(bool(cores & theirs) for theirs in node.allgather(cores))
         self.cores = max(1, len(cores) // rivals)
+        self.on_node = node.size
         node.Free()
         self.threads_may_call = MPI.Query_thread() == MPI.THREAD_MULTIPLE
 

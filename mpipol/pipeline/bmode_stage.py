@@ -44,6 +44,7 @@ def add_bmodes(
             return
         if not any(np.isfinite(results[f"separation/{c}/noise"]).any() for c in results.cases):
             raise InputError(f"{path} holds no finished separation yet.")
+        results.require_intact()
         sky = results.parameters.get("sky", {})
         options = Options(**{"r": sky.get("r", 0.0), "lensing": sky.get("lensing", 1.0), **given})
         if "bmodes/settings" in results:

@@ -9,6 +9,7 @@ from mpipol.arrays import Array
 from mpipol.instrument import leakage
 from mpipol.instrument.cross_spectra import Spectra, cross_spectra, of_means, temperature_spectra
 from mpipol.pipeline.config import Config
+from mpipol.pipeline.settings import Analysis
 from mpipol.sphere import masks
 from mpipol.sphere.harmonics import mode_count, nside_of, to_maps, to_modes
 from mpipol.sphere.spectra import Coverage
@@ -67,6 +68,9 @@ class Measured:
     unrotated: Array  # the same sky and noise, had the angles been 0
     without_leakage: Spectra | None = None
     temperature: Array | None = None  # [mode]: of the cleanest map, if leakage is removed
+
+    def spectra_for(self, analysis: Analysis) -> Spectra:
+        return (analysis.leakage and self.without_leakage) or self.spectra
 
 
 def measure(source: Source, config: Config) -> Measured:

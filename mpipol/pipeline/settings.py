@@ -8,6 +8,7 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from mpipol import defaults, limits
+from mpipol.paths import exists
 from mpipol.separation.geometry import Resolution
 from mpipol.units import ARCMIN
 
@@ -35,7 +36,7 @@ def existing_file(value: Any, info: ValidationInfo) -> Any:
     if not isinstance(value, str | Path):
         raise ValueError("the path of a file is needed")
     path = (info.context or Path()) / Path(str(value).replace("\\", "/")).expanduser()
-    if not path.is_file():
+    if not exists(path):
         raise ValueError(f"there is no file {path}")
     return path.resolve()
 

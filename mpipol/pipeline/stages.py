@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from mpipol.angles.angle_fit import AngleFit, Flag, failed_fit
+from mpipol.angles.eb_change import eb_edges, own_eb
 from mpipol.angles.estimate import estimate_angles
 from mpipol.angles.freed import angles_of_parts, by_channel
 from mpipol.arrays import Array
@@ -13,6 +14,7 @@ from mpipol.instrument.splits import averaging, differencing
 from mpipol.parallel.mpi import Mapper
 from mpipol.pipeline.config import Config
 from mpipol.pipeline.measuring import Measured, Source, measure
+from mpipol.pipeline.settings import Analysis
 from mpipol.results.datasets import angle_row, channel_datasets, plan_datasets, separation_row
 from mpipol.results.store import Row
 from mpipol.separation.components import separate_maps
@@ -31,9 +33,7 @@ def run_pipeline(source: Source, config: Config, mapper: Mapper = map) -> Row:
 
 def fit_angles(data: Measured, config: Config) -> dict[str, AngleFit]:
     return {
-        name: estimate_angles(
-            (each.leakage and data.without_leakage) or data.spectra, **config.options[name]
-        )
+        name: estimate_angles(data.spectra_for(each), **config.options[name])
         for name, each in config.analyses.items()
     }
 
@@ -48,6 +48,7 @@ def make_row(
         row |= angle_row(
             name, fit, config.instrument, each.fits_beta, each.free_splits, each.beta_index
         )
+        row[f"angles/{name}/eb"] = _eb(data, fit, each, config)
     if not (plan := config.plan) or not (separation := config.separation):
         return row
     lengths = {"steps": separation.chain_steps, "alternations": separation.alternations}
@@ -76,6 +77,17 @@ def make_row(
             inputs = None if case == "unrotated" else inputs
         row |= separation_row(case, result, separation.foreground_maps)
     return row
+
+
+def _eb(data: Measured | None, fit: AngleFit, analysis: Analysis, config: Config) -> Array:
+    """Each channel's EB before and after, and its error [3, bin, channel]."""
+    edges, names = eb_edges(analysis.lmin, analysis.lmax), config.instrument.names
+    if not data:
+        return np.full((3, len(edges) - 1, len(names)), np.nan)
+    fit = by_channel(fit, config.instrument)
+    sums = dict(zip(fit.channels, fit.angle + np.nan_to_num(fit.birefringence), strict=True))
+    angles = np.array([sums.get(name, np.nan) for name in names])
+    return own_eb(data.spectra_for(analysis), angles, edges)
 
 
 def to_separate(
@@ -129,4 +141,5 @@ def fixed_datasets(config: Config) -> Row:
     for name, analysis in config.analyses.items():
         used = instrument.select(analysis.channels)
         fixed[f"angles/{name}/used"] = np.isin(range(len(instrument)), used)
+        fixed[f"angles/{name}/eb_edges"] = eb_edges(analysis.lmin, analysis.lmax)
     return fixed | (plan_datasets(config.plan) if config.plan else {})

@@ -13,6 +13,7 @@ from mpipol.files.channel_table import read_channels
 from mpipol.files.maps import ChannelMaps, read_maps, write_channel_maps
 from mpipol.parallel.mpi import Mapper
 from mpipol.pipeline import stages
+from mpipol.pipeline.amplitude import check_amplitudes
 from mpipol.pipeline.config import Config, resolve_analysis
 from mpipol.pipeline.measuring import Measured, measure
 from mpipol.pipeline.settings import Analysis, SeparationParams
@@ -82,7 +83,11 @@ def calibrate(request: Request) -> Calibration:
         )
 
     data = measure(source, config)
-    fit = stages.fit_angles(data, config)[name].noting(*maps.notes)
+    try:
+        remarks = check_amplitudes(data.spectra, cmb_theory(config.lmax))
+    except InputError as error:
+        raise InputError(f"{request.table}: {error}") from None
+    fit = stages.fit_angles(data, config)[name].noting(*maps.notes, *remarks)
     if (coverage := data.spectra.coverage).signal < 1:
         fit = fit.noting(f"The effective sky fraction is {coverage.mixed:.1%}.")
     for case in settings.cases if settings else ():

@@ -1,19 +1,30 @@
-"""The opening of the report: precision, trust in the error bars, and the shift in r."""
+"""The opening of the report: a verdict on r, on the angles, and on the error bars of both.
+
+A verdict is "good" only if it was tested, with enough simulations.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from mpipol.angles.nulls import failed_nulls
 from mpipol.arrays import Array
 from mpipol.report.comparisons import Run, Source
 from mpipol.results import merit, trust
 from mpipol.results.datasets import BETA_IN_SHIFT
-from mpipol.results.tables import bmode_notes, meets_requirement
+from mpipol.results.tables import meets_requirement
 
 _MOST_NAMED = 6
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _CORRECTIONS = {"rotated": "left in", "derotated": "de-rotated", "joint": "fitted jointly"}
+
+_MEANINGS = {"r_robust": "which leaves the foregrounds free", "r": "which assumes their model"}
+_ANSWERS = {
+    "consistent": "Yes",
+    "too few simulations": "Too few simulations to tell",
+    "too many flagged": "Too many are flagged to tell",
+}
 
 
 @dataclass(frozen=True)
@@ -25,12 +36,31 @@ class Finding:
 
 
 def findings(run: Run) -> list[Finding]:
+    source = run.source
     return [
+        Finding("Does r come out as injected?" if source.simulated else "What is r?", *_r(source)),
+        Finding("Do the error bars of r hold?", *_error_bars_of_r(source)),
+        Finding("How far do the angles move r?", *_shift(source)),
         Finding("Are the angles precise enough?", *_precision(run)),
-        Finding("Can the error bars be trusted?", *_error_bars(run)),
-        Finding("What is r?", *_tensor(run.source)),
-        Finding("How far does r move?", *_shift(run.source)),
+        Finding("Do the error bars of the angles hold?", *_error_bars(run)),
+        null_finding(run.null_tests, source.channels),
     ]
+
+
+def null_finding(probabilities: Array | None, channels: Array) -> Finding:
+    """From those [simulation, channel, test] of the null tests, if there are any."""
+    question = "Do the null tests pass?"
+    if probabilities is None:
+        return Finding(question, "Not tested", "They take maps in two splits or more.")
+    failed, tested = failed_nulls(probabilities), np.isfinite(probabilities).any(axis=(0, 2))
+    detail = "A null test looks for sky in the difference of a channel's splits."
+    if len(failed) > 1:
+        detail += f" One fails in {failed.any(axis=(1, 2)).sum()} of {len(failed)} simulations."
+    if trust.nulls_fail(probabilities):
+        return Finding(question, f"No: {_names(channels, failed.any(axis=(0, 2)))}", detail, "bad")
+    if not tested.all():
+        return Finding(question, f"Not tested for {_names(channels, ~tested)}", detail)
+    return Finding(question, "Yes", detail, "good")
 
 
 def _precision(run: Run) -> tuple[str, str, str]:
@@ -43,15 +73,19 @@ def _precision(run: Run) -> tuple[str, str, str]:
     if run.flagged:
         words.append(f"{run.flagged} of {run.source.count} fits were flagged.")
     if (lost := run["used"] & (fit.count == 0)).any():
-        words.append(f"Never measured: {_names(run, lost)}.")
+        words.append(f"Never measured: {_names(run.source.channels, lost)}.")
     judged = run["used"] & np.isfinite(need)
     if not judged.any():
         return f"σ = {span}", " ".join([*words, origin]), "open"
     missed = judged & ~meets_requirement(fit, need)
     if missed.any():
-        words.insert(0, f"Not met: {_names(run, missed)}.")
+        words.insert(0, f"Not met: {_names(run.source.channels, missed)}.")
     headline = f"{(judged & ~missed).sum()} of {judged.sum()} channels meet their requirement"
-    state = "bad" if missed.any() else "open" if run.flagged else "good"
+    tested = trust.judge(fit, run["covariance"]).error <= trust.LARGEST_ERROR
+    if not tested:
+        words.append("This rests on error bars that are not tested here.")
+    whole = tested and judged.all() and not run.flagged
+    state = "bad" if missed.any() else "good" if whole else "open"
     return headline, " ".join([f"The error bars are {span}.", *words, origin]), state
 
 
@@ -62,9 +96,9 @@ def _bias(run: Run) -> list[str]:
     if not np.isfinite(fit.bias_error).any():
         return ["Measuring a bias takes two simulations or more."]
     biased = trust.biased_channels(fit)
-    largest = f"The largest bias is {fit.worst_bias:.2f}σ"
+    largest = f"The largest bias is ({fit.worst_bias:.2f} ± {fit.worst_bias_error:.2f})σ"
     if biased.any():
-        return [f"{largest}; beyond chance: {_names(run, biased)}."]
+        return [f"{largest}; beyond chance: {_names(run.source.channels, biased)}."]
     return [f"{largest}, and none is beyond chance."]
 
 
@@ -78,7 +112,9 @@ def _error_bars(run: Run) -> tuple[str, str, str]:
         f"would give 1 ± {test.error:.2f}, for this many simulations of correlated channels."
     )
     if test.outliers:
-        detail += f" Beyond chance on their own: {_names(run, np.array(test.outliers))}."
+        detail += (
+            f" Beyond chance on their own: {_names(run.source.channels, np.array(test.outliers))}."
+        )
     if test.verdict == "consistent":
         return "Yes: they match the simulations", detail, "good"
     if test.verdict == "too few simulations":
@@ -94,30 +130,71 @@ def _missing(source: Source) -> tuple[str, str, str] | None:
     return None
 
 
-def _tensor(source: Source) -> tuple[str, str, str]:
+def _estimates(source: Source) -> dict[str, merit.TensorSummary]:
+    """r_robust and r of the corrected sky, unless most of their values are flagged."""
+    case = merit.best_case(source.results.cases)
+    found = {key: merit.tensor_summary(source.results, case, key) for key in _MEANINGS}
+    return {key: each for key, each in found.items() if each.count > each.flagged}
+
+
+def _r(source: Source) -> tuple[str, str, str]:
     if missing := _missing(source):
         return missing
-    results, case = source.results, merit.best_case(source.results.cases)
-    robust, model = (merit.tensor_summary(results, case, key) for key in ("r_robust", "r"))
-    truth, state = merit.true_r(results), "open"
-    lines = [f"Case {case}, with the foregrounds left free (r_robust)."]
-    if robust.count:
-        lines.append(
-            f"95% limit: {_number(robust.upper)}. One sky gives σ = {_number(robust.sigma)}."
-        )
-    if robust.count and source.simulated:
-        verdict = trust.judge_tensor(robust, truth)
-        lines.append(
-            f"This is the mean of {robust.count}, against an injected {truth:g}: {verdict}."
-        )
-        state = {"consistent": "good", "too few simulations": "open"}.get(verdict, "bad")
-    value = _number(model.mean, model.error) if model.count > model.flagged else "flagged"
-    value += f" ({model.flagged} of {source.count} are flagged)" * (model.flagged > 0)
-    lines.append(f"Assuming the foreground model, r is {value}.")
-    detail = "\n".join([*lines, *bmode_notes(results)])
-    if not robust.count:
+    found, truth, lines = _estimates(source), merit.true_r(source.results), []
+    for key, meaning in _MEANINGS.items():
+        if not (fit := found.get(key)):
+            lines.append(f"{key}, {meaning}, is flagged.")
+        elif source.simulated:
+            bias = _number((fit.mean - truth) / fit.sigma, fit.error / fit.sigma, plain=True)
+            lines.append(
+                f"{key}, {meaning}, has a mean of {_number(fit.mean, fit.error)} over "
+                f"{fit.count} simulation(s). That is a bias of {bias}σ."
+            )
+        else:
+            lines.append(
+                f"{key}, {meaning}, is {_number(fit.mean, fit.sigma)}, with a 95% upper limit "
+                f"of {_number(fit.upper)}."
+            )
+    detail = "\n".join(lines)
+    if "r_robust" not in found:
         return "No measurement", detail, "bad"
-    return f"r = {_number(robust.mean, robust.error)}", detail, state
+    if not source.simulated:
+        return f"r = {_number(found['r_robust'].mean, found['r_robust'].sigma)}", detail, "open"
+    key, verdict, state = _worst({k: trust.tensor_bias(fit, truth) for k, fit in found.items()})
+    value = f"{key} is {_number(found[key].mean, found[key].error)}, for {truth:g} injected"
+    return f"{_ANSWERS.get(verdict, 'No')}: {value}", detail, state
+
+
+def _error_bars_of_r(source: Source) -> tuple[str, str, str]:
+    if missing := _missing(source):
+        return missing
+    if not source.simulated or not (found := _estimates(source)):
+        cause = "r is flagged." if source.simulated else "One sky has no scatter to test them by."
+        return "Not tested", cause, "open"
+    lines = [
+        f"{key} has σ = {_number(fit.sigma)} for one sky."
+        + (
+            f" It scatters by {fit.scatter / fit.sigma:.2f}σ, and its 68% intervals hold the "
+            f"injected value in {fit.inside:.0%} of the simulations."
+        )
+        * (fit.count > 1)
+        for key, fit in found.items()
+    ]
+    key, verdict, state = _worst({k: trust.tensor_error_bars(fit) for k, fit in found.items()})
+    if (key, verdict) == ("r_robust", "too large"):
+        lines.append("That errs on the safe side. Its σ allows for spectral indices that vary.")
+    headline = _ANSWERS.get(verdict, f"No: those of {key} are {verdict}")
+    return headline + ": they match the simulations" * (state == "good"), "\n".join(lines), state
+
+
+def _worst(verdicts: dict[str, str]) -> tuple[str, str, str]:
+    """The first estimate that fails, or else is not vouched for; its verdict; and the state."""
+    states = {
+        key: "good" if verdict == "consistent" else "open" if verdict in _ANSWERS else "bad"
+        for key, verdict in verdicts.items()
+    }
+    key = min(states, key=lambda key: ("bad", "open", "good").index(states[key]))
+    return key, verdicts[key], states[key]
 
 
 def _shift(source: Source) -> tuple[str, str, str]:
@@ -141,12 +218,13 @@ def _shift(source: Source) -> tuple[str, str, str]:
     return f"By {shift}, with the angles {_CORRECTIONS[best]}", detail, "open"
 
 
-def _number(value: float, error: float = math.nan) -> str:
-    """As (1.2 ± 0.3) × 10⁻⁴, with spaces that do not break."""
+def _number(value: float, error: float = math.nan, plain: bool = False) -> str:
+    """As (1.2 ± 0.3) × 10⁻⁴, with spaces that do not break. A `plain` one has no power of ten."""
     if not math.isfinite(value):
         return "no fit"
     power = int(f"{np.fmax(abs(value), error):.1e}".partition("e")[2] or 0)
-    digits = 2 if error < 0.1 * 10.0**power else 1
+    power *= not plain
+    digits = 2 if plain or error < 0.1 * 10.0**power else 1
     text = f"{value / 10.0**power:z.{digits}f}".replace("-", "−")
     if not math.isnan(error):
         text = f"({text} ± {error / 10.0**power:.{digits}f})"
@@ -155,7 +233,7 @@ def _number(value: float, error: float = math.nan) -> str:
     return text.replace(" ", "\N{NO-BREAK SPACE}")
 
 
-def _names(run: Run, chosen: Array) -> str:
-    names = run.source.channels[chosen].tolist()
+def _names(channels: Array, chosen: Array | np.bool_) -> str:
+    names = channels[chosen].tolist()
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(names[:_MOST_NAMED]) + more

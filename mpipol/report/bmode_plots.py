@@ -8,59 +8,84 @@ from mpipol.report.style import Plot
 from mpipol.results import merit
 from mpipol.results.store import Results
 from mpipol.results.tables import TENSOR_LABELS
+from mpipol.sky.cmb import Theory, cmb_theory
 
 _LOOKS = {"derotated": 0, "rotated": 1, "joint": 2, "unrotated": 6}
+_REFERENCE_R = 0.01
 _MOST_POINTS = 300
 _MOST_CURVES = 20
 
 
 def bb_plot(results: Results) -> Plot:
-    ell, shifted = results["bmodes/ell"], _shifted_cases(results)
-    figure = style.new_figure(6.4 if shifted else 4.2)
-    panels = figure.subplots(1 + bool(shifted), sharex=True, squeeze=False)[:, 0]
-    top, bottom = panels[0], panels[-1]
-    theory, best = results["bmodes/theory"][1], merit.best_case(results.cases)
-    top.plot(
-        ell, theory, color="0.5", label=f"theory, r = {np.nan_to_num(merit.true_r(results)):g}"
-    )
+    figure, best = style.new_figure(5.0), merit.best_case(results.cases)
+    axes, ell, edges = figure.subplots(), results["bmodes/ell"], results["bmodes/edges"]
+    lensing = _draw_references(axes, results, best)
     series = {case: (case, "r", "bb", style.look(_LOOKS[case])) for case in results.cases}
     series[f"{best}, foregrounds free"] = (best, "r_robust", "bb_robust", style.look(3))
-    sigma, means = np.sqrt(np.diag(results["bmodes/covariance"][1, :, 1])), [theory]
+    sigma, means = np.sqrt(np.diag(results["bmodes/covariance"][1, :, 1])), []
     for i, (label, (case, key, name, look)) in enumerate(series.items()):
-        if count := np.isfinite(bb := merit.believed(results, case, key, name)).all(axis=-1).sum():
+        bb = merit.believed(results, case, key, name)
+        if (count := np.isfinite(bb).all(axis=-1).sum()) > len(bb) / 2:
             stored = results.get(f"bmodes/{case}/{name}_covariance", np.diag(sigma**2)[None])
             error = np.sqrt(np.diag(merit.mean(stored, 0)) / count)
             means.append(np.where(merit.tested_bands(results), merit.mean(bb, 0), np.nan))
-            x = ell * np.exp(0.12 * style.dodge(i, len(series)))
-            top.errorbar(x, means[-1], error, ls="", ms=4, label=label, **look)
-    for case in shifted:
-        change = 100 * merit.median(merit.bb_residuals(results, case), 0)
-        bottom.plot(
-            ell,
-            change,
-            label=None if case in top.get_legend_handles_labels()[1] else case,
-            **style.look(_LOOKS[case]),
-        )
+            x = ell + np.minimum(0.12 * ell, np.diff(edges) / 2) * style.dodge(i, len(series))
+            widths = [x - edges[:-1] + 0.5, edges[1:] - 0.5 - x]
+            axes.errorbar(x, means[-1], error, widths, ls="", ms=4, lw=0.8, label=label, **look)
     if np.any(np.array(means) <= 0):
-        style.signed_log_scale(top, theory)
+        style.signed_log_scale(axes, lensing)
     else:
-        style.log_scale(top)
-    top.set_ylabel(r"$C_\ell^{BB}$ (µK²)")
+        style.log_scale(axes)
+    style.log_scale(axes, "x")
+    axes.set(xlabel="multipole ℓ", ylabel=r"$C_\ell^{BB}$ (µK²)")
+    axes.grid()
+    figure.legend(loc="outside upper center", ncols=4)
     caption = (
-        "Bandpowers, free of the beam and the noise: the mean of the maps that are not flagged, "
-        "with the error of that mean. All but “foregrounds free” assume the foreground model."
+        "Points are bandpowers, free of the beam and the noise. Their horizontal bars span the "
+        "band. All but “foregrounds free” assume the foreground model, and a case that is mostly "
+        "flagged is not drawn."
     )
-    if shifted:
-        style.log_scale(bottom)
-        bottom.set_ylabel(r"$|\Delta C_\ell^{BB} / C_\ell^{BB}|$ (%)")
-        caption += " Bottom: the median change from unrotated, which has the same CMB and noise."
-    style.log_scale(bottom, "x")
-    bottom.set_xlabel("multipole ℓ")
-    for axes in panels:
-        axes.grid()
-    figure.align_ylabels()
-    figure.legend(loc="outside upper center", ncols=6)
+    if "truth/angle" in results:
+        caption += " They are means over the simulations, with the error of that mean."
+    else:
+        caption += " Their errors are for r = 0, so they lack the cosmic variance of any tensors."
     return Plot("bb", "BB of the recovered CMB", caption, figure)
+
+
+def _draw_references(axes: Axes, results: Results, case: str) -> np.ndarray:
+    """The lensing, a reference r, any injected one, and the noise. Returns the lensing [ℓ]."""
+    beam = results["separation/beam"]
+    ell = np.arange(2, min(len(beam), results["bmodes/edges"][-1]))
+    theory = Theory(*results["sky/theory"]) if "sky/theory" in results else cmb_theory(ell[-1])
+    lensing = theory.scalar[1, ell] * merit.bmode_settings(results).get("lensing", 1.0)
+    tensor, injected = theory.tensor[1, ell], merit.true_r(results)
+    axes.plot(ell, lensing, color="0.3", label="lensing")
+    axes.plot(ell, _REFERENCE_R * tensor, color="0.3", ls="--", label=f"r = {_REFERENCE_R:g} alone")
+    if injected > 0:
+        label = f"lensing and the injected r = {injected:g}"
+        axes.plot(ell, lensing + injected * tensor, color="0.6", lw=2.5, label=label)
+    noise = merit.mean(results[f"separation/{case}/cmb_noise_cl"], 0)[ell]
+    noise /= np.where(beam[ell] > 0, beam[ell] ** 2, np.nan)
+    axes.plot(ell, noise, color="0.3", ls=":", label="noise of the cleaned map")
+    return lensing
+
+
+def bb_change_plot(results: Results) -> Plot:
+    figure = style.new_figure(3.6)
+    axes = figure.subplots()
+    for case in _shifted_cases(results):
+        change = 100 * merit.median(merit.bb_residuals(results, case), 0)
+        axes.plot(results["bmodes/ell"], change, label=case, **style.look(_LOOKS[case]))
+    style.log_scale(axes)
+    style.log_scale(axes, "x")
+    axes.set(xlabel="multipole ℓ", ylabel=r"$|\Delta C_\ell^{BB} / C_\ell^{BB}|$ (%)")
+    axes.grid()
+    figure.legend(loc="outside upper center", ncols=3)
+    caption = (
+        "The median over the simulations of the change from the case unrotated, which has the same "
+        "CMB and noise but no miscalibration. Flagged maps count too."
+    )
+    return Plot("bb_change", "What the angles leave in BB", caption, figure)
 
 
 def r_plot(results: Results) -> Plot:
@@ -70,16 +95,15 @@ def r_plot(results: Results) -> Plot:
     for axes, (key, label) in zip(panels, TENSOR_LABELS.items(), strict=False):
         found = {case: merit.tensor_summary(results, case, key) for case in results.cases}
         for i, (case, each) in enumerate(found.items()):
-            _column(axes, i, case, merit.believed(results, case, key), each.mean, each.sigma)
-            if each.flagged:
-                place = {"transform": axes.get_xaxis_transform(), "ha": "center", "size": 8}
-                axes.text(i, 0.95, f"{each.flagged} flagged", **place)
+            if each.count > each.flagged:  # or the few that passed are no fair sample
+                _column(axes, i, case, merit.believed(results, case, key), each.mean, each.sigma)
         if "truth/angle" in results:
             axes.axhline(merit.true_r(results), color="0.4", ls="--", lw=0.8)
         style.signed_log_scale(
             axes, np.fmin.reduce([each.sigma for each in found.values()], keepdims=True)
         )
-        _label(axes, results.cases, label)
+        names = [c + f"\n({x.flagged} flagged)" * (x.flagged > 0) for c, x in found.items()]
+        _label(axes, names, label)
     caption = "Filled: each map's best r. Open: their mean, with the error σ of one sky."
     caption += " The dashed line is the injected r." * ("truth/angle" in results)
     for i, case in enumerate(shifted):
@@ -106,6 +130,7 @@ def likelihood_plot(results: Results) -> Plot:
         elif "truth/angle" in results:
             axes.axvline(merit.true_r(results), color="0.4", ls="--", lw=0.8)
         axes.set(xlabel=label, ylabel="likelihood over its peak", ylim=(0, 1.05))
+        axes.locator_params(axis="x", nbins=5)
     caption = f"Case {case}. r may be negative here; the 95% limit counts only r ≥ 0."
     if "truth/angle" in results:
         caption += f" There is a curve for each of up to {_MOST_CURVES} simulations."

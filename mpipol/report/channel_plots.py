@@ -14,7 +14,7 @@ from mpipol.results.merit import Recovery, rms
 _LEGEND_WIDTH = 125  # characters
 COMPARISON = (
     "Top: the mean of estimate − truth, with its error. Middle: the scatter over the simulations "
-    "(open) and the mean Fisher error (filled). Bottom: the rms of (estimate − truth) / σ, which "
+    "(open) and the mean error bar (filled). Bottom: the rms of (estimate − truth) / σ, which "
     "right error bars keep in the grey band 95% of the time."
 )
 
@@ -33,19 +33,25 @@ def draw_chance(axes: Axes, samples: int) -> None:
 
 
 def precision_figure(fit: Recovery, names: Array, need: Array) -> Figure:
-    """Error bars, scatter and bias under the requirements."""
-    figure = style.new_figure(4.2)
-    axes, x = figure.subplots(), np.arange(len(names))
-    draw_requirement(axes, need)
-    series = {"error bar σ": fit.mean_sigma, "scatter": fit.scatter, "|bias|": np.abs(fit.bias)}
-    series = {label: values for label, values in series.items() if np.isfinite(values).any()}
-    if fit.count.max() == 1 and "|bias|" in series:
-        series["|estimate − truth|"] = series.pop("|bias|")
+    """Error bars and rms errors under the requirements; and below, any bias with its error."""
+    known = bool(np.isfinite(fit.bias).any())
+    figure, x = style.new_figure(5.8 if known else 4.2), np.arange(len(names))
+    panels = figure.subplots(1 + known, squeeze=False, height_ratios=[3, 2][: 1 + known])[:, 0]
+    draw_requirement(panels[0], need)
+    series = {"error bar σ": fit.mean_sigma}
+    if known:
+        series["rms of estimate − truth"] = rms(fit.residual, 0)
+        error = np.where(fit.count > 1, fit.bias_error, fit.mean_sigma) / fit.mean_sigma
+        panels[1].errorbar(x, fit.bias / fit.mean_sigma, error, ls="", **style.look(2))
+        panels[1].axhline(0, color="0.4", lw=0.8)
+        panels[1].set_ylabel("bias (σ)")
     for i, (label, values) in enumerate(series.items()):
-        axes.plot(x + style.dodge(i, len(series)), values, ls="", label=label, **style.look(i))
-    style.log_scale(axes)
-    style.channel_axis(axes, names)
-    axes.set_ylabel("angle (arcmin)")
+        panels[0].plot(x + style.dodge(i, len(series)), values, ls="", label=label, **style.look(i))
+    style.log_scale(panels[0])
+    for axes in panels:
+        style.channel_axis(axes, names, labelled=axes is panels[-1])
+    panels[0].set_ylabel("angle (arcmin)")
+    figure.align_ylabels()
     figure.legend(loc="outside upper center", ncols=4)
     return figure
 

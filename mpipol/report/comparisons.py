@@ -6,6 +6,7 @@ Everything is decided from the datasets and the stored parameters, never from na
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,10 +14,10 @@ import numpy as np
 from mpipol import defaults
 from mpipol.arrays import Array
 from mpipol.errors import InputError
-from mpipol.forecasting.prediction import forecast_of
+from mpipol.forecasting.prediction import Forecast, forecast_of
 from mpipol.results import merit
 from mpipol.results.store import Results
-from mpipol.results.tables import main_analysis, requirements
+from mpipol.results.tables import TENSOR_LABELS, main_analysis, requirements
 from mpipol.units import ARCMIN
 
 Item = TypeVar("Item")
@@ -32,18 +33,24 @@ class Source:
     budget: float = defaults.BUDGET
 
     @cached_property
+    def forecast(self) -> Forecast | str:
+        """That of its campaign, or why there is none."""
+        try:
+            return forecast_of(self.results, self.budget)
+        except InputError as error:
+            return str(error)
+
+    @cached_property
     def requirements(self) -> tuple[Array, str]:
         """Each channel's in arcmin, or NaN; and a sentence on where they come from."""
         stated = requirements(self.results)
         if np.isfinite(stated).all():
             return stated, "The requirements are the channel table's."
-        try:
-            found = forecast_of(self.results, self.budget)
-        except InputError as error:
+        if isinstance(found := self.forecast, str):
             some = "some channels" if np.isfinite(stated).any() else "the channels"
             return (
                 stated,
-                f"The table has no requirement_arcmin for {some}, and no forecast: {error}",
+                f"The table has no requirement_arcmin for {some}, and no forecast: {found}",
             )
         which = "Where the table has none, the" if np.isfinite(stated).any() else "The"
         words = (
@@ -83,6 +90,26 @@ class Source:
         """The flagged fits in words, or "" if there are none."""
         counts = merit.flagged_fits(self.results)
         return "; ".join(f"{name} in {count} of {self.count}" for name, count in counts.items())
+
+    @property
+    def flag_notes(self) -> list[str]:
+        """What the figures and the means leave out, and what they keep despite a warning."""
+        left_out: list[str] = []
+        kept: list[str] = []
+        results = self.results
+        for name, count in merit.flagged_fits(results).items():
+            words = f"{name.replace(', but kept', '')} in {count} of {self.count}"
+            if name in results.analyses:
+                words += f", because {' or '.join(merit.flag_reasons(results, name))}"
+            (kept if ", but kept" in name else left_out).append(words)
+        for case, key in product(results.cases * ("bmodes/done" in results), TENSOR_LABELS):
+            if count := merit.tensor_summary(results, case, key).flagged:
+                left_out.append(f"{key} of {case} in {count} of {self.count}")
+        notes = {
+            "Flagged, and left out of all but the shift in r and the change in BB": left_out,
+            "Kept in the figures and the means, despite a warning": kept,
+        }
+        return [f"{k}: {'; '.join(v)}." for k, v in notes.items() if v] or ["Nothing is flagged."]
 
     @property
     def completeness(self) -> tuple[int, ...]:
@@ -143,6 +170,10 @@ class Run:
     @property
     def flagged(self) -> int:
         return int((self["flags"] > 0).sum())
+
+    @property
+    def null_tests(self) -> Array | None:
+        return self.source.results.get(f"angles/{self.name}/null_tests")
 
     @property
     def binning(self) -> str:

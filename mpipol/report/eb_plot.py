@@ -1,105 +1,82 @@
 """The figure of EB before and after the measured angles are undone, and of β against α."""
 
 import math
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from mpipol.angles.angle_fit import AngleFit
-from mpipol.angles.bandpowers import Problem
-from mpipol.arrays import Array, diagonal, symmetric_root
-from mpipol.instrument.cross_spectra import Spectra
-from mpipol.sphere.spectra import bin_average, bin_edges, blocks, derotate, merge_bins
+from mpipol.angles.eb_change import EbChange
+from mpipol.arrays import Array, symmetric_root
+from mpipol.report import style
 from mpipol.units import ARCMIN, DEGREE
 
 _MOST_PANELS = 36
-_MOST_SPECTRA = 12
-_BINS = 20
+CAPTION = (
+    "An angle turns E modes into B modes, which shows as an EB spectrum. Each point is in units of "
+    "its own error. The line is the part that the fitted angle explains. For the CMB and the "
+    "noise, what is left lies within the grey band two times out of three."
+)
+FOREGROUNDS_STAY = "The Galaxy's own EB stays and may be many σ. The estimator robust ignores it."
 
 
-# For each spectrum's name: ℓ, then its values before and after, and their error [4, bin].
-EbChange = dict[str, Array]
-
-
-def change_in_spectra(spectra: Spectra, angles: Array, lmin: int) -> EbChange:
-    """Each channel's own EB."""
-    edges = merge_bins(bin_edges(lmin, spectra.lmax, _BINS), 20)
-    binned, ell = bin_average(spectra.cl, edges), (edges[1:] + edges[:-1] - 1) / 2
-    ee, bb, after = (diagonal(block) for block in blocks(derotate(binned, angles)))
-    sigma = np.sqrt(ee * bb / (np.diff(edges**2)[:, None] * spectra.coverage.mixed))
-    columns = np.array([diagonal(blocks(binned)[2]), after, sigma])
+def angle_titles(channels: Array | tuple[str, ...], angle: Array, sigma: Array) -> dict[str, str]:
+    """For each channel's panel, its angle in arcmin."""
     return {
-        f"EB {name}": np.r_[[ell], columns[..., i]]
-        for i, name in enumerate(spectra.instrument.names)
+        f"EB {name}": "flagged" if np.isnan(a) else f"{a:.1f}′ ± {s:.1f}′".replace("-", "−")
+        for name, a, s in zip(channels, angle, sigma, strict=True)
     }
 
 
-def change_in_bandpowers(problem: Problem, angles: Array) -> EbChange:
-    """Each spectrum that was fitted. Of many, only any of a tracer with itself."""
-    data, rows = problem.data, problem.rows
-    sigma = np.sqrt(np.diag(problem.covariance(angles)))
-    columns = np.array([data.ell[rows.bin], data.values[rows.eb], problem.residual(angles), sigma])
-    spectra = rows.spectra(data.channels)
-    own = {name: each for name, each in spectra.items() if rows.i[each[0]] == rows.j[each[0]]}
-    return {
-        name: columns[:, each]
-        for name, each in ((len(spectra) > _MOST_SPECTRA and own) or spectra).items()
-    }
-
-
-def draw_eb(path: Path, change: EbChange | None, fit: AngleFit) -> None:
-    """A panel for each spectrum, in units of the bins' errors so that all scales show; then β."""
-    from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
-
-    from mpipol.report.style import BLUE, VERMILION
-
-    names, has_beta = list(change or ())[:_MOST_PANELS], not fit.includes_birefringence
-    count = max(1, len(names) + has_beta)
-    columns = math.ceil(math.sqrt(count))
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(3.5 + 2.6 * columns, 2.2 + 2.0 * rows), layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False).ravel()
-    angles = {
-        f"EB {name}": (a / ARCMIN, s / ARCMIN)
-        for name, a, s in zip(fit.channels, fit.angle, fit.sigma, strict=True)
-    }
-    for number, (name, axes) in enumerate(zip(names, panels, strict=False)):
-        assert change
-        ell, before, after, sigma = change[name]
-        title, angle = name, angles.get(name, (0, 0))
-        if name in angles:
-            title += ": flagged" if np.isnan(angle[0]) else f": {angle[0]:.1f}′ ± {angle[1]:.1f}′"
-        after = after + 0 * angle[0]
-        axes.axhspan(-1, 1, color="0.9", label="±1σ")
-        axes.plot(ell, before / sigma, "s", ms=4, mfc="none", color=VERMILION, label="observed")
-        axes.plot(ell, (before - after) / sigma, color=VERMILION, lw=1, label="the fitted rotation")
-        axes.plot(ell, after / sigma, "o", ms=3, color=BLUE, label="after de-rotation")
-        axes.set_title(title, fontsize=10, parse_math=False)
-        axes.set(
-            xlabel="multipole ℓ" * (number + columns >= count),
-            ylabel="spectrum / σ" * (number % columns == 0),
-        )
+def fit_figure(change: EbChange | None, fit: AngleFit) -> Figure:
+    """Of a user's data: the spectra, and then β if it was fitted."""
+    shown, has_beta = (
+        dict(list((change or {}).items())[:_MOST_PANELS]),
+        not fit.includes_birefringence,
+    )
+    titles = angle_titles(fit.channels, fit.angle / ARCMIN, fit.sigma / ARCMIN)
+    titles = {k: f"α = {v}" if has_beta and v != "flagged" else v for k, v in titles.items()}
+    figure = eb_figure(shown, titles, spare=has_beta)
     if has_beta:
-        _draw_contours(panels[len(names)], fit, BLUE)
+        _draw_contours(figure.axes[-1], fit)
+    caption = [FOREGROUNDS_STAY] * (fit.estimator == "robust")
+    if change and len(shown) < len(change):
+        caption.append(f"These are the first {len(shown)} of {len(change)} spectra.")
+    figure.supxlabel("\n".join(caption), fontsize=10)
+    return figure
+
+
+def eb_figure(change: EbChange, titles: Mapping[str, str], spare: bool = False) -> Figure:
+    """A panel for each spectrum, in units of its errors so that all scales show; and a `spare`."""
+    count = max(1, len(change) + spare)
+    columns = count if count <= 3 else math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
+    figure = Figure(
+        figsize=(max(style.WIDTH, 2.6 * columns), 1.4 + 2.1 * rows), layout="constrained"
+    )
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    for number, (name, axes) in enumerate(zip(change, panels, strict=False)):
+        ell, before, after, sigma = change[name]
+        after = after * (np.nan if titles.get(name) == "flagged" else 1)
+        red = style.VERMILION
+        axes.axhspan(-1, 1, color="0.9", label="±1σ")
+        axes.plot(ell, before / sigma, "s", ms=4, mfc="none", color=red, label="observed")
+        axes.plot(ell, (before - after) / sigma, color=red, lw=1, label="the fitted rotation")
+        axes.plot(ell, after / sigma, "o", ms=3, color=style.BLUE, label="after de-rotation")
+        title = f"{name}: {titles[name]}" if name in titles else name
+        axes.set_title(title, fontsize=10, parse_math=False)
+        axes.set_xlabel("multipole ℓ" * (number + columns >= len(change)))
+        axes.set_ylabel("spectrum / σ" * (number % columns == 0))
     for axes in panels[count:]:
         axes.remove()
-    caption = []
-    if fit.estimator == "robust" or (has_beta and names):
-        caption.append("The foregrounds' own EB stays after de-rotation.")
-    if change and len(names) < len(change):
-        caption.append(f"These are the first {len(names)} of {len(change)} spectra.")
-    figure.supxlabel("\n".join(caption), fontsize=10)
-    if names:
-        figure.legend(
-            *panels[0].get_legend_handles_labels(),
-            loc="outside upper center",
-            ncols=4 if columns > 1 else 2,
-        )
-    figure.savefig(path, dpi=130)
+    if change:
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
 
 
-def _draw_contours(axes: Any, fit: AngleFit, colour: str) -> None:
+def _draw_contours(axes: Axes, fit: AngleFit) -> None:
     """The 68% and 95% regions of β and the channels' mean α, weighted by their errors."""
     known = np.isfinite(fit.angle)
     weights = fit.sigma[known] ** -2 / (fit.sigma[known] ** -2).sum()
@@ -116,7 +93,7 @@ def _draw_contours(axes: Any, fit: AngleFit, colour: str) -> None:
     for chance in (0.95, 0.68):
         axes.fill(
             *(centre + np.sqrt(-2 * np.log(1 - chance)) * circle) / DEGREE,
-            color=colour,
+            color=style.BLUE,
             alpha=0.3,
             lw=0,
         )

@@ -1,24 +1,31 @@
-"""Figures that test an analysis: its convergence, its pulls and its correlations."""
+"""Figures that test an analysis: its convergence, pulls, correlations and null tests."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mpipol.angles.nulls import failing_chance
 from mpipol.arrays import Array, outer
 from mpipol.report import style
 from mpipol.report.channel_plots import draw_chance
 from mpipol.report.comparisons import Run
 from mpipol.report.style import Plot
 from mpipol.results import merit, trust
+from mpipol.results.tables import NULL_LABELS
 
 _PULL_RANGE = 5
-_MOST_CHANNELS = 24  # in the triangle
-_MOST_POINTS = 200
-_CELL = 8  # its width in σ
+_MOST_LABELS = 24
+_FEWEST_FOR_CORRELATIONS = 10
+_SMALLEST_CHANCE = 1e-9
+CORRELATIONS = (
+    "Channels that see the same sky have errors that move together, which is red here. The "
+    "difference between two such channels is then known better than either angle."
+)
 
 
 def convergence_plot(runs: Sequence[Run]) -> Plot:
@@ -63,7 +70,7 @@ def fisher_plot(runs: Sequence[Run]) -> Plot:
     for i, run in enumerate(runs):
         fit, x = run.fit, np.arange(len(names)) + style.dodge(i, len(runs))
         look = style.estimator_look(run.estimator) | {"ls": ""}
-        top.plot(x, fit.mean_sigma, ms=4, label=f"{run.estimator}: Fisher σ", **look)
+        top.plot(x, fit.mean_sigma, ms=4, label=f"{run.estimator}: error bar σ", **look)
         top.plot(x, fit.scatter, ms=7, mfc="none", label=f"{run.estimator}: scatter", **look)
         bottom.plot(x, fit.scatter / fit.mean_sigma, **look)
     draw_chance(bottom, min(run.fit.count.max() for run in runs) - 1)
@@ -74,10 +81,10 @@ def fisher_plot(runs: Sequence[Run]) -> Plot:
     figure.align_ylabels()
     figure.legend(loc="outside upper center", ncols=4)
     caption = (
-        "The mean Fisher error beside the scatter over the simulations, which leaves out any bias. "
+        "The mean error bar beside the scatter over the simulations, which leaves out any bias. "
         "Right error bars keep their ratio in the grey band 95% of the time."
     )
-    return Plot("fisher", "Fisher against simulated errors", caption, figure)
+    return Plot("fisher", "Error bars against the simulations", caption, figure)
 
 
 def pull_plot(runs: Sequence[Run]) -> Plot:
@@ -87,7 +94,7 @@ def pull_plot(runs: Sequence[Run]) -> Plot:
         limit = max(_PULL_RANGE, np.nanpercentile(np.abs(fit.pulls), 99))
         edges, x = np.linspace(-limit, limit, 41), np.linspace(-_PULL_RANGE, _PULL_RANGE, 201)
         looks = {
-            "Fisher σ": (fit.pulls, {"fill": True, "color": style.BLUE, "alpha": 0.45}),
+            "error bar σ": (fit.pulls, {"fill": True, "color": style.BLUE, "alpha": 0.45}),
             "scatter": (fit.residual / fit.scatter, {"color": style.VERMILION, "lw": 1.4}),
         }
         for label, (pulls, look) in looks.items():
@@ -106,50 +113,56 @@ def pull_plot(runs: Sequence[Run]) -> Plot:
     return Plot("pulls", "Pulls", caption, figure)
 
 
-def triangle_plot(run: Run) -> Plot:
-    """All the pairs of channels as cells of one set of axes, which is quick to draw."""
+def correlation_plot(run: Run) -> Plot:
     fit, measured = run.fit, np.flatnonzero(run.fit.count)
-    count = min(len(measured), _MOST_CHANNELS)
-    chosen = measured[np.linspace(0, len(measured) - 1, count).round().astype(int)]
-    covariance = merit.mean(run["covariance"], 0)[np.ix_(chosen, chosen)]
-    sigma = np.sqrt(np.diag(covariance))
-    correlation = (covariance / outer(sigma)).clip(-1, 1)
-    points = (fit.residual[:_MOST_POINTS, chosen] / sigma / _CELL).clip(-0.5, 0.5)
-    rows, columns = np.tril_indices(count, -1)
-
-    figure = style.new_figure(min(9.6, 4 + 0.4 * count))
-    axes, borders = figure.subplots(), np.arange(count + 1) - 0.5
-    upper = np.where(np.tri(count, dtype=bool), np.nan, correlation)
-    image = axes.pcolormesh(borders, borders, upper, cmap="RdBu_r", vmin=-1, vmax=1)
-    figure.colorbar(image, label="Fisher correlation", shrink=0.5, aspect=30)
-    contours = [
-        _ellipse(correlation[row, column]) * level / _CELL * [1, -1] + [column, row]
-        for row, column in zip(rows, columns, strict=True)
-        for level in (1, 2, 3)
-    ]
-    axes.add_collection(LineCollection(contours, colors=style.VERMILION, linewidths=0.5, zorder=3))
-    x, y = (columns + points[:, columns]).ravel(), (rows - points[:, rows]).ravel()
-    axes.plot(x, y, ".", ms=min(5, 36 / count), mew=0, color=style.BLUE, rasterized=True)
-    for i, value in enumerate(sigma):
-        text = f"{value:.3g}′" if value > 1 else f"{value:.2g}′"
-        axes.text(i, i, text, ha="center", va="center", size=7.5)
-    axes.hlines(borders, borders[0], borders[-1], color="0.85", lw=0.5)
-    axes.vlines(borders, borders[0], borders[-1], color="0.85", lw=0.5)
-    labels = [style.channel_label(name) for name in run.source.channels[chosen]]
-    axes.set_xticks(range(count), labels, rotation=50, ha="right", rotation_mode="anchor", size=9)
-    axes.set_yticks(range(count), labels, size=9)
-    axes.set(xlim=borders[[0, -1]], ylim=borders[[-1, 0]], aspect="equal")
-    axes.set_xlabel(f"estimate − truth: each cell spans ±{_CELL // 2}σ, with σ on the diagonal")
-    caption = "Below the diagonal: the 1σ, 2σ and 3σ contours of the mean Fisher covariance"
-    if run.source.simulated:
-        caption += f" and {len(points)} simulation(s), of which any beyond a cell is on its edge"
-    caption += ". Above it: the correlation coefficients."
-    if count < len(measured):
-        caption += f" It shows {count} of the {len(measured)} channels, evenly spaced."
-    return Plot(f"triangle_{run.estimator}", f"Correlations of {run.estimator}", caption, figure)
+    quoted = merit.mean(run["covariance"], 0)[np.ix_(measured, measured)]
+    matrices = {"as the fit quotes them": quoted}
+    errors = fit.residual[:, measured]
+    if len(errors := errors[np.isfinite(errors).all(axis=1)]) >= _FEWEST_FOR_CORRELATIONS:
+        matrices[f"as {len(errors)} simulations show them"] = np.cov(errors.T)
+    figure = correlation_figure(matrices, run.source.channels[measured])
+    title = f"Correlations between the errors of {run.estimator}"
+    return Plot(f"correlations_{run.estimator}", title, CORRELATIONS, figure)
 
 
-def _ellipse(correlation: float) -> Array:
-    """The points [point, 2] at 1σ for two unit variances."""
-    phase = np.linspace(0, 2 * np.pi, 41)
-    return np.stack([np.cos(phase), np.cos(phase - np.arccos(correlation))], axis=1)
+def correlation_figure(covariances: Mapping[str, Array], names: Array) -> Figure:
+    figure = style.new_figure(min(5.2, 3 + 0.2 * len(names)))
+    panels = figure.subplots(1, len(covariances), sharey=True, squeeze=False)[0]
+    ticks = np.arange(0, len(names), math.ceil(len(names) / _MOST_LABELS))
+    labels = [style.channel_label(name) for name in names[ticks]]
+    for axes, (title, covariance) in zip(panels, covariances.items(), strict=True):
+        correlation = covariance / outer(np.sqrt(np.diag(covariance)))
+        image = axes.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1)
+        axes.set_xticks(ticks, labels, rotation=90, size=9)
+        axes.set_yticks(ticks, labels, size=9)
+        axes.set_title(title)
+    figure.colorbar(image, ax=panels, label="correlation", shrink=0.8)
+    return figure
+
+
+def null_plot(probabilities: Array, names: Array) -> Plot:
+    """From those [simulation, channel, test] of the null tests."""
+    figure = style.new_figure(3.6)
+    axes, edges = figure.subplots(), np.linspace(0, 1, 11)
+    caption = "Each test gives the chance of a difference between the splits as large as was found."
+    for i, label in enumerate(NULL_LABELS):
+        values, look = probabilities[..., i], style.look(i)
+        if len(values) == 1:
+            x = np.arange(len(names)) + style.dodge(i, len(NULL_LABELS))
+            axes.plot(x, values[0].clip(_SMALLEST_CHANCE), ls="", label=label, **look)
+        else:
+            share = np.histogram(values, edges)[0] / max(1, np.isfinite(values).sum())
+            axes.stairs(share, edges, baseline=None, label=label, color=look["color"], lw=1.6)
+    if len(probabilities) == 1:
+        limit = failing_chance(probabilities)
+        axes.axhline(limit, color="0.4", ls="--", lw=0.8, label="a test fails below this")
+        style.log_scale(axes)
+        style.channel_axis(axes, names)
+        axes.set_ylabel("chance")
+        caption += f" One below {_SMALLEST_CHANCE:g} is drawn there."
+    else:
+        axes.axhline(0.1, color="0.4", ls="--", lw=0.8, label="expected")
+        axes.set(xlabel="chance", ylabel="share of the tests", ylim=(0, None))
+        caption += " If the splits agree, those chances are spread evenly."
+    figure.legend(loc="outside upper center", ncols=4)
+    return Plot("null_tests", "Differences between the splits", caption, figure)

@@ -41,7 +41,7 @@ def estimator_plot(skies: Mapping[str, Sequence[Run]]) -> Plot:
     caption = (
         "Top: the rms of estimate − truth, which counts both scatter and bias. Bottom: its "
         "geometric mean over the channels; the pull rms, which is 1 for right error bars; and the "
-        "largest bias of a channel, which chance alone takes to about 2σ / √simulations."
+        "largest bias of a channel with its error, which chance alone takes to about two errors."
     )
     if len(settings) > 1:
         caption += " The analyses' settings differ: the table of analyses gives them."
@@ -62,8 +62,11 @@ def _by_sky(panels: Sequence[Axes], skies: Mapping[str, Sequence[Run]]) -> None:
     for row, runs in enumerate(skies.values()):
         for i, run in enumerate(runs):
             values = run.fit.error, run.fit.pull_rms, run.fit.worst_bias
+            y = row + style.dodge(i, len(runs))
             for axes, value in zip(panels, values, strict=True):
-                axes.plot(value, row + style.dodge(i, len(runs)), **_look(run))
+                axes.plot(value, y, **_look(run))
+            colour, error = _look(run)["color"], run.fit.worst_bias_error
+            panels[2].hlines(y, max(values[2] - error, values[2] / 10), values[2] + error, colour)
     panels[1].axvline(1, color="0.4", lw=0.8, zorder=1)
     labels = "mean rms error (arcmin)", "pull rms (1 = right error bars)", "largest bias (σ)"
     for axes, label in zip(panels, labels, strict=True):

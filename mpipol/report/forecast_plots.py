@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import matplotlib.style
 import numpy as np
+from matplotlib.figure import Figure
 
 from mpipol.forecasting.prediction import Forecast, typical
 from mpipol.report import style
@@ -12,27 +12,30 @@ from mpipol.units import ARCMIN
 
 
 def draw_forecast(path: Path, found: Forecast) -> None:
-    with matplotlib.style.context(["default", style.RC]):
-        figure = style.new_figure(4.4)
-        axes, x = figure.subplots(), np.arange(len(found.channels))
-        for need, colour, label in (
-            (found.requirement, "k", "independent errors"),
-            (found.correlated_requirement, style.ORANGE, "errors correlated within a telescope"),
-        ):
-            axes.hlines(
-                need / ARCMIN, x - 0.4, x + 0.4, colour, lw=1.8, label=f"requirement for {label}"
-            )
-        axes.plot(found.sigma / ARCMIN, ls="", label="self-calibration error", **style.look(0))
-        style.channel_axis(axes, np.array(found.channels))
-        style.log_scale(axes)
-        left = found.shift_left[0]
-        title = f"The budget on the shift in r is {found.budget:.2g}"
-        axes.set(
-            ylabel="angle (arcmin)",
-            title=title + f"; self-calibration leaves {left:.2g}" * (left == left),
+    with style.applied():
+        forecast_figure(found).savefig(path)
+
+
+def forecast_figure(found: Forecast) -> Figure:
+    figure = style.new_figure(4.4)
+    axes, x = figure.subplots(), np.arange(len(found.channels))
+    kinds = [
+        (found.requirement, "k", "independent errors"),
+        (found.correlated_requirement, style.ORANGE, "errors correlated within a telescope"),
+    ]
+    for need, colour, label in kinds[: 1 if np.allclose(kinds[0][0] / kinds[1][0], 1) else 2]:
+        axes.hlines(
+            need / ARCMIN, x - 0.4, x + 0.4, colour, lw=1.8, label=f"requirement for {label}"
         )
-        figure.legend(loc="outside lower center", ncols=3)
-        figure.savefig(path)
+    axes.plot(found.sigma / ARCMIN, ls="", label="self-calibration error", **style.look(0))
+    style.channel_axis(axes, np.array(found.channels))
+    style.log_scale(axes)
+    left = found.shift_left[0]
+    title = f"The budget on the shift in r is {found.budget:.2g}"
+    title += f"; self-calibration leaves {left:.2g}" * (left == left)
+    axes.set(ylabel="angle (arcmin)", title=title)
+    figure.legend(loc="outside lower center", ncols=3)
+    return figure
 
 
 def draw_scan(path: Path, key: str, values: Sequence[str], found: Sequence[Forecast]) -> None:
@@ -50,7 +53,7 @@ def draw_scan(path: Path, key: str, values: Sequence[str], found: Sequence[Forec
             "budget": [each.budget for each in found],
         },
     }
-    with matplotlib.style.context(["default", style.RC]):
+    with style.applied():
         figure = style.new_figure(3.8)
         for axes, (label, series) in zip(figure.subplots(1, 3), panels.items(), strict=True):
             for number, (name, points) in enumerate(series.items()):

@@ -1,44 +1,46 @@
-"""Write the report: index.html, with each figure as PNG and PDF and each table as CSV."""
+"""The report on results files."""
 
-import base64
 import json
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jinja2
-import matplotlib.style
-
 from mpipol import defaults
 from mpipol.errors import InputError
+from mpipol.forecasting.verdicts import forecast_table
 from mpipol.report import sections, style
-from mpipol.report.answer import findings
+from mpipol.report.answer import Finding, findings
 from mpipol.report.comparisons import Source, distinct, sky_title
-from mpipol.results import tables
+from mpipol.report.output import Output
+from mpipol.results import merit, tables
 from mpipol.results.store import Results
-from mpipol.version import __version__
+from mpipol.results.tabular import Table
 
 _SECTIONS = {
-    "answer": ("The answer", sections.answer_plots),
-    "estimators": ("Estimators", sections.estimator_plots),
+    "r": ("B modes and r", sections.tensor_plots),
+    "angles": ("The angles", sections.angle_plots),
+    "requirements": ("Requirements", sections.requirement_plots),
+    "nulls": ("Null tests", sections.null_plots),
     "errors": ("Error bars and convergence", sections.error_plots),
+    "estimators": ("Estimators", sections.estimator_plots),
     "scans": ("Multipoles, bins and telescopes", sections.scan_plots),
-    "separation": ("B modes and the joint fit", sections.separation_plots),
+    "joint": ("The joint fit", sections.joint_plots),
     "maps": ("The sky", sections.map_plots),
 }
-_SIGNATURE = '<meta name="generator" content="mpipol'
-_LINK = re.compile(r'href="(figures/[\w-]+\.(?:png|pdf)|tables/[\w-]+\.csv)"')
 
 
 def write_report(
-    paths: Sequence[str | Path], folder: str | Path, budget: float = defaults.BUDGET
+    paths: Sequence[str | Path],
+    folder: str | Path,
+    budget: float = defaults.BUDGET,
+    tell: Callable[[list[Finding]], None] = lambda _: None,
 ) -> Path:
     """Draw what the results files hold, finished or not, and return the page's path.
 
     Requirements that the channel table lacks are the forecast's, for this `budget` on r.
+    `tell` is given the verdicts.
     """
     if not 0 < budget < 1:
         raise InputError(f"the budget is a shift in r, above 0 and below 1, not {budget}.")
@@ -53,97 +55,58 @@ def write_report(
             for label, file in zip(labels, files, strict=True)
         ]
         sources.sort(key=lambda source: source.completeness, reverse=True)
-        output = _Output(Path(folder))
+        output = Output(Path(folder))
         output.clear()
-        stack.enter_context(matplotlib.style.context(["default", style.RC]))
-        contents = _contents(sources, output)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("mpipol", "report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    html = environment.get_template("page.html.j2").render(contents, version=__version__)
-    output.page.write_text(html, encoding="utf-8", errors="replace")
-    return output.page
+        with style.applied():
+            contents = _contents(sources, output)
+    tell(contents["findings"])
+    return output.write(**contents)
 
 
-@dataclass
-class _Output:
-    """The report's folder. It gives each figure and table a name of its own."""
-
-    folder: Path
-    taken: set[str] = field(default_factory=set)
-
-    @property
-    def page(self) -> Path:
-        return self.folder / "index.html"
-
-    def clear(self) -> None:
-        """Remove an earlier report, whose figures would pass for this one's, and nothing else."""
-        if self.folder.exists() and not self.folder.is_dir():
-            raise InputError(f"{self.folder} is a file, and the report needs a folder.")
-        if self.page.exists():
-            earlier = self.page.read_text(encoding="utf-8", errors="replace")
-            if _SIGNATURE not in earlier:
-                raise InputError(f"{self.page} is no mpipol report, and is untouched.")
-            for link in _LINK.findall(earlier):
-                (self.folder / link).unlink(missing_ok=True)
-            self.page.unlink()
-        for name in ("figures", "tables"):
-            (self.folder / name).mkdir(parents=True, exist_ok=True)
-
-    def plot(self, plot: style.Plot) -> dict[str, Any]:
-        stem = self._stem("figures", plot.name)
-        plot.figure.savefig(png := self.folder / f"{stem}.png")
-        plot.figure.set_layout_engine("none")  # it is laid out now, which takes most of the time
-        plot.figure.savefig(self.folder / f"{stem}.pdf", dpi=200, metadata={"CreationDate": None})
-        plot.figure.clear()
-        return {"plot": plot, "stem": stem, "png": base64.b64encode(png.read_bytes()).decode()}
-
-    def table(self, table: tables.Table, prefix: str = "") -> dict[str, Any]:
-        stem = self._stem("tables", prefix + table.name)
-        table.write_csv(self.folder / f"{stem}.csv")
-        return {"table": table, "stem": stem}
-
-    def _stem(self, kind: str, name: str) -> str:
-        stem = base = f"{kind}/{re.sub(r'[^A-Za-z0-9-]+', '_', name)[:150]}"
-        number = 1
-        while stem.lower() in self.taken:
-            number += 1
-            stem = f"{base}_{number}"
-        self.taken.add(stem.lower())
-        return stem
-
-
-def _contents(sources: Sequence[Source], output: _Output) -> dict[str, Any]:
+def _contents(sources: Sequence[Source], output: Output) -> dict[str, Any]:
     """What the template shows. The opening is about the first source."""
-    lead, opening = sources[0], None
-    overview = sections.files_table(sources), sections.overview_table(sources)
+    lead, notes = sources[0], sources[0].results.about["notes"]
+    among = f", the most complete of the {len(sources)} files" * (len(sources) > 1)
+    intro = f"From {lead.label}{among}: {sky_title(lead, sources)}, {lead.progress}. "
     if lead.runs:
-        run = lead.runs[0]
-        shown = [
-            replace(
-                tables.precision_table(lead.results, run.name, lead.requirements[0]),
-                name="precision",
-            )
-        ]
-        shown += tables.bmode_tables(lead.results)
-        opening = {"run": run.name, "settings": run.description, "findings": findings(run)}
-        opening["tables"] = [output.table(table) for table in shown]
+        run, shown = lead.runs[0], _tables(lead)
+        intro += f"The angles are those of the analysis {run.name} ({run.description})."
+        if cases := lead.results.cases:
+            best = merit.best_case(cases)
+            intro += f" r is that of the case {best}, which {tables.CASES[best]}."
+    else:
+        intro, shown = intro + "No simulation has finished yet.", {}
+    overview = sections.files_table(sources), sections.overview_table(sources)
     return {
-        "opening": opening,
-        "overview": [output.table(table) for table in overview if table.rows],
-        "files": [_file(source, sources, output) for source in sources],
+        "title": lead.label,
+        "intro": intro,
+        "findings": findings(lead.runs[0]) if lead.runs else [],
+        "notes": [*notes, *lead.flag_notes, *tables.bmode_notes(lead.results)],
         "sections": [
-            {"id": key, "title": title, "plots": [output.plot(plot) for plot in plots(sources)]}
+            output.section(key, title, plots(sources), shown.get(key, ()))
             for key, (title, plots) in _SECTIONS.items()
         ],
+        "overview": [output.table(table) for table in overview if table.rows],
+        "files": [_file(source, sources, output) for source in sources],
     }
 
 
-def _file(source: Source, sources: Sequence[Source], output: _Output) -> dict[str, Any]:
+def _tables(lead: Source) -> dict[str, list[Table]]:
+    """Those that follow each section's figures."""
+    run = lead.runs[0]
+    precision = tables.precision_table(lead.results, run.name, lead.requirements[0])
+    found = {
+        "r": tables.bmode_tables(lead.results),
+        "angles": [replace(precision, name="precision")],
+    }
+    if not isinstance(lead.forecast, str):
+        found["requirements"] = [forecast_table(lead.forecast)]
+    if run.null_tests is not None:
+        found["nulls"] = [tables.null_table(lead.channels.tolist(), run.null_tests)]
+    return found
+
+
+def _file(source: Source, sources: Sequence[Source], output: Output) -> dict[str, Any]:
     results, prefix = source.results, f"{source.results.path.stem}_"
     precision = {
         run.name: tables.precision_table(results, run.name, source.requirements[0])
@@ -152,9 +115,6 @@ def _file(source: Source, sources: Sequence[Source], output: _Output) -> dict[st
     return {
         "label": source.label,
         "sky": sky_title(source, sources),
-        "progress": source.progress,
-        "flagged": source.flagged,
-        "notes": [*results.about["notes"], *tables.bmode_notes(results)],
         "parameters": json.dumps(results.parameters, indent=2, ensure_ascii=False),
         "versions": results.about["versions"],
         "tables": [output.table(table, prefix) for table in tables.summary_tables(results)],

@@ -8,15 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpipol.report import channel_plots, comparisons, error_bar_plots
-from mpipol.report.bmode_plots import bb_plot, likelihood_plot, r_plot
+from mpipol.angles.eb_change import by_name
+from mpipol.report import channel_plots, comparisons, eb_plot, error_bar_plots
+from mpipol.report.bmode_plots import bb_change_plot, bb_plot, likelihood_plot, r_plot
 from mpipol.report.comparisons import Run, Source, distinct, grouped, nearest, sky_title
 from mpipol.report.estimator_plots import estimator_plot
+from mpipol.report.forecast_plots import forecast_figure
 from mpipol.report.map_plots import map_plot
 from mpipol.report.style import ESTIMATORS, Plot
-from mpipol.results import merit, trust
+from mpipol.results import merit, tables, trust
 from mpipol.results.merit import Recovery
-from mpipol.results.tables import Table
+from mpipol.results.tabular import Table
 
 _SCANS: dict[tuple[str, ...], tuple[str, Callable[[Run], str]]] = {
     ("lmax",): ("The highest multipole", lambda run: run.ell_range),
@@ -24,10 +26,11 @@ _SCANS: dict[tuple[str, ...], tuple[str, Callable[[Run], str]]] = {
     # Raw spectra seldom converge, so they alone may be given a number of iterations.
     ("binning", "bins", "iterations"): ("The binning", lambda run: run.binning + run.stop),
 }
+_EB_PANELS = 6
 _MEAN_ERROR = "An angle in the legend is the rms error's geometric mean over the channels."
 
 
-def answer_plots(sources: Sequence[Source]) -> Iterator[Plot]:
+def angle_plots(sources: Sequence[Source]) -> Iterator[Plot]:
     for run in sources[0].runs[:1]:
         if run.fit.count.any():
             source = run.source
@@ -35,7 +38,9 @@ def answer_plots(sources: Sequence[Source]) -> Iterator[Plot]:
             figure = channel_plots.precision_figure(run.fit, source.channels, need)
             caption = "A channel meets its requirement if both σ and the rms error are within it. "
             caption += source.requirements[1]
+            caption += " Below is the mean of estimate − truth, with its error." * source.simulated
             yield _from(Plot("precision", "Precision", caption, figure), sources, source)
+            yield from (_from(plot, sources, run) for plot in _eb_plots(run))
     for source in sources:
         if source.runs and not source.simulated:
             fits = {f"spectra ({run.estimator})": run.fit for run in source.runs}
@@ -44,6 +49,24 @@ def answer_plots(sources: Sequence[Source]) -> Iterator[Plot]:
             figure = channel_plots.measured_figure(fits, source.channels)
             caption = "Each angle is the channel's own plus any cosmic birefringence."
             yield _from(Plot("angles", "Measured angles", caption, figure), sources, source)
+
+
+def requirement_plots(sources: Sequence[Source]) -> Iterator[Plot]:
+    if sources[0].runs and not isinstance(found := sources[0].forecast, str):
+        caption = (
+            "The rms error that each angle may have if r is to move by no more than the budget, "
+            "beside the error with which the data measure it. No simulations go into this."
+        )
+        plot = Plot("forecast", "The forecast's requirements", caption, forecast_figure(found))
+        yield _from(plot, sources, sources[0])
+
+
+def null_plots(sources: Sequence[Source]) -> Iterator[Plot]:
+    for run in sources[0].runs[:1]:
+        if run.null_tests is not None:
+            yield _from(
+                error_bar_plots.null_plot(run.null_tests, run.source.channels), sources, run
+            )
 
 
 def estimator_plots(sources: Sequence[Source]) -> Iterator[Plot]:
@@ -79,7 +102,7 @@ def error_plots(sources: Sequence[Source]) -> Iterator[Plot]:
     yield _from(error_bar_plots.convergence_plot(runs), sources, *runs)
     for run in runs:
         if np.count_nonzero(run.fit.count) > 1:
-            plot = _from(error_bar_plots.triangle_plot(run), sources, run)
+            plot = _from(error_bar_plots.correlation_plot(run), sources, run)
             yield replace(plot, folded=run is not runs[0])
 
 
@@ -104,22 +127,22 @@ def scan_plots(sources: Sequence[Source]) -> Iterator[Plot]:
         yield _comparison("telescopes", "Telescope by telescope", series, sources)
 
 
-def separation_plots(sources: Sequence[Source]) -> Iterator[Plot]:
-    def set_up(source: Source) -> tuple[object, str]:
-        return source.sky, str(source.results.parameters["separation"])
-
-    for source in distinct((each for each in sources if "bmodes/done" in each.results), set_up):
+def tensor_plots(sources: Sequence[Source]) -> Iterator[Plot]:
+    for source in distinct((each for each in sources if "bmodes/done" in each.results), _set_up):
         results = source.results
-        for key, draw in {"bb": bb_plot, "r": r_plot, "r_curve": likelihood_plot}.items():
-            if any(
-                np.isfinite(results.get(f"bmodes/{c}/{key}", np.nan)).any() for c in results.cases
-            ):
+        draws = {"r": r_plot, "r_curve": likelihood_plot, "bb": bb_plot, "r_shift": bb_change_plot}
+        for key, draw in draws.items():
+            cases = results.cases[key == "r_shift" :]
+            if any(np.isfinite(results.get(f"bmodes/{c}/{key}", np.nan)).any() for c in cases):
                 yield _from(draw(results), sources, source)
+
+
+def joint_plots(sources: Sequence[Source]) -> Iterator[Plot]:
     joint = [each for each in _campaigns(sources) if "joint" in each.results.cases]
     joint = [each for each in joint if np.isfinite(each.results["separation/joint/angle"]).any()]
-    for source in distinct(joint, set_up):
+    for source in distinct(joint, _set_up):
         method = source.results.parameters["separation"]["method"]
-        title = f"Approach 2 against the spectral angles: the {method} fit"
+        title = f"Angles fitted with the foregrounds ({method}), against those from the spectra"
         figure = channel_plots.comparison_figure(_joint_series(source), source.channels)
         plot = Plot(f"joint_{method}", title, f"{channel_plots.COMPARISON} {_MEAN_ERROR}", figure)
         yield _from(plot, sources, source)
@@ -137,7 +160,9 @@ def files_table(sources: Sequence[Source]) -> Table:
         (each.label, each.progress, each.flagged or "none", " ".join(each.results.about["notes"]))
         for each in sources
     ]
-    return Table("files", "The files", ["file", "finished", "flagged fits", "notes"], rows)
+    return Table(
+        "files", "The files", ["file", "finished", "flagged angles or separations", "notes"], rows
+    )
 
 
 def overview_table(sources: Sequence[Source]) -> Table:
@@ -146,12 +171,37 @@ def overview_table(sources: Sequence[Source]) -> Table:
     for run in (run for source in _campaigns(sources) for run in source.runs):
         fit, test = run.fit, trust.judge(run.fit, run["covariance"])
         names = run.source.label, run.name, run.description
-        numbers = fit.error, fit.worst_bias, test.pull_rms, test.error
-        rows.append((*names, *numbers, test.verdict, run.source.count, run.flagged))
-    header = ["file", "analysis", "settings", "error (arcmin)", "worst bias (σ)", "pull rms", "±"]
-    header += ["error bars", "simulations", "flagged"]
-    title = "All analyses: the error is the channels' geometric mean"
-    return Table("analyses", title, header, rows)
+        numbers = *tables.analysis_figures(fit), test.error
+        rows.append((*names, *numbers, test.verdict, run.source.count - run.flagged))
+    header = ["file", "analysis", "settings", *tables.ANALYSIS_HEADER, "error of the pull rms"]
+    header += ["the error bars are", "simulations used"]
+    return Table("analyses", "All analyses", header, rows, f"{tables.ERROR} {tables.PULL}")
+
+
+def _eb_plots(run: Run) -> Iterator[Plot]:
+    """The maps with the largest angles, in a few channels across the range of frequencies."""
+    results, fit = run.source.results, run.fit
+    stored = results.get(f"angles/{run.name}/eb", np.full((1, 3, 1, 1), np.nan))
+    if len(rows := np.flatnonzero(np.isfinite(stored[:, 1]).any(axis=(1, 2)))):
+        row = rows[merit.rms(fit.estimate[rows], 1).argmax()]
+        order = np.argsort(results["channels/frequency"])
+        order = order[run["used"][order]]
+        shown = order[np.unique(np.linspace(0, len(order) - 1, _EB_PANELS).round().astype(int))]
+        names = run.source.channels
+        change = by_name(stored[row][..., shown], run["eb_edges"], names[shown])
+        figure = eb_plot.eb_figure(
+            change, eb_plot.angle_titles(names, fit.estimate[row], fit.sigma[row])
+        )
+        caption = f"{eb_plot.CAPTION} {eb_plot.FOREGROUNDS_STAY}"
+        caption += f" These are {len(shown)} of {len(order)} channels." * (len(shown) < len(order))
+        caption += (
+            f" Simulation {results['index'][row]} has the largest angles." * run.source.simulated
+        )
+        yield Plot("eb", "EB before and after de-rotation", caption, figure)
+
+
+def _set_up(source: Source) -> tuple[object, str]:
+    return source.sky, str(source.results.parameters["separation"])
 
 
 def _campaigns(sources: Sequence[Source]) -> list[Source]:

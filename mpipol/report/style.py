@@ -1,9 +1,11 @@
 """What the figures share: colours, markers and axes."""
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
+import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -46,6 +48,11 @@ class Plot:
     figure: Figure
     origin: str = ""  # the sky, files and analyses that it shows
     folded: bool = False  # whether the page shows only its title at first
+
+
+def applied() -> AbstractContextManager[None]:
+    """This style, whatever the user's own matplotlib settings are."""
+    return matplotlib.style.context(["default", RC])
 
 
 def new_figure(height: float) -> Figure:

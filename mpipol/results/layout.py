@@ -22,6 +22,7 @@ class Dataset(NamedTuple):
 _INDICES = "1, 1, K"
 DATASETS = {
     "done": Dataset("simulation", "1", "?"),
+    "checksum": Dataset("simulation", "1", "u4"),
     "index": Dataset("simulation", "1", "i8"),
     "channels/name": Dataset("channel", "text", "text"),
     "channels/telescope": Dataset("channel", "text", "text"),
@@ -45,6 +46,8 @@ DATASETS = {
     "truth/spectral": Dataset("index", _INDICES),
     "truth/cmb": Dataset("simulation stokes pixel", "uK_CMB", "f4"),
     "angles/*/used": Dataset("channel", "1", "?"),
+    "angles/*/eb_edges": Dataset("edge", "1", "i8"),
+    "angles/*/eb": Dataset("simulation before_after_sigma band channel", "uK_CMB2", "f4"),
     "angles/*/estimate": Dataset("simulation channel", "arcmin"),
     "angles/*/covariance": Dataset("simulation channel channel", "arcmin2"),
     "angles/*/split_estimate": Dataset("simulation split", "arcmin"),
@@ -96,6 +99,7 @@ DATASETS = {
     "separation/joint/angle_acceptance": Dataset("simulation", "1"),
     "separation/joint/differences_only": Dataset("simulation", "1", "?"),
     "bmodes/done": Dataset("simulation", "1", "?"),
+    "bmodes/checksum": Dataset("simulation", "1", "u4"),
     "bmodes/settings": Dataset("text", "JSON", "text"),
     "bmodes/ell": Dataset("band", "1"),
     "bmodes/edges": Dataset("edge", "1", "i8"),

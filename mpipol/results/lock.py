@@ -1,8 +1,9 @@
 """One writer for each results file, on any file system, with nothing left stuck by a killed job.
 
-The owner holds `flock` on FILE.lock, writes its host and process there, and touches the file
-every few seconds. The kernel frees the `flock` of a process that dies. Where `flock` is missing or
-does not reach other nodes, as on some Lustre mounts, the touching shows whether the owner lives.
+The owner is whoever created FILE.lock, which is atomic on every file system. It holds `flock` on
+it, writes its host and process there, and touches it every few seconds. A lock is stale if its
+process is gone from this node, or if it is no longer touched. `flock` alone would not do, since on
+some Lustre mounts it does not reach other nodes.
 """
 
 import errno
@@ -40,7 +41,6 @@ def write_lock(path: Path) -> Iterator[None]:
 
     try:
         with writing(path):
-            os.ftruncate(descriptor, 0)
             os.write(descriptor, f"{os.uname().nodename} {os.getpid()}".encode())
             os.fsync(descriptor)
         threading.Thread(target=beat, daemon=True).start()
@@ -48,7 +48,7 @@ def write_lock(path: Path) -> Iterator[None]:
     finally:
         stop.set()
         with suppress(OSError):
-            lock.unlink()
+            _unlink_own(descriptor, lock)
         os.close(descriptor)
 
 
@@ -63,40 +63,81 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def _acquire(path: Path, lock: Path) -> int:
-    deadline = time.monotonic() + _PATIENCE
+    deadline, owner = time.monotonic() + _PATIENCE, []
     while True:
         try:
-            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+            with suppress(OSError):
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return descriptor
+        except FileExistsError:
+            pass
         except OSError as error:
             if error.errno in (errno.EACCES, errno.EROFS, errno.EPERM):
                 raise InputError(f"{path}: cannot write in its folder: {error.strerror}.") from None
             raise
-        owner = os.pread(descriptor, 256, 0).decode(errors="replace").split()
-        with suppress(FileNotFoundError):  # the owner has just finished and removed the lock
-            if _is_free(descriptor, lock, owner):
-                return descriptor
-        os.close(descriptor)
+        try:
+            with lock.open("rb") as held:  # while it is open, no new lock can get its inode
+                owner = held.read(256).decode(errors="replace").split()
+                if _is_stale(held.fileno(), lock, owner) and _remove(held.fileno(), lock):
+                    continue
+        except FileNotFoundError:  # the owner has just finished
+            continue
         if time.monotonic() > deadline:
             who = f" (process {owner[1]} on {owner[0]})" if len(owner) == 2 else ""
             raise InputError(f"{path} is locked: another job{who} is writing it.")
         time.sleep(0.1)
 
 
-def _is_free(descriptor: int, lock: Path, owner: list[str]) -> bool:
-    conclusive = owner[:1] == [os.uname().nodename]
+def _is_stale(descriptor: int, lock: Path, owner: list[str]) -> bool:
+    if len(owner) == 2:  # an owner takes its `flock` before it writes
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:
+            pass
+        if owner[0] == os.uname().nodename and not _is_running(owner[1]):
+            return True
+    touched = _touched(lock)
+    for _ in range(2 * _SILENT_BEATS):
+        time.sleep(_HEARTBEAT / 2)
+        if _touched(lock) != touched:
+            return False
+    return True
+
+
+def _is_running(process: str) -> bool:
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+        os.kill(int(process), 0)
+    except (ProcessLookupError, ValueError, OverflowError):
         return False
-    except OSError:
-        conclusive = False
-    if owner and not conclusive:
-        touched = _touched(lock)
-        for _ in range(2 * _SILENT_BEATS):
-            time.sleep(_HEARTBEAT / 2)
-            if _touched(lock) != touched:
-                return False
-    return os.path.samestat(os.fstat(descriptor), lock.stat())
+    except PermissionError:
+        pass
+    with suppress(OSError):  # one that was killed may still wait to be reaped
+        return Path(f"/proc/{process}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    return True
+
+
+def _remove(descriptor: int, lock: Path) -> bool:
+    """Remove the stale lock that is open, and never a new one: one job at a time may try."""
+    turn = lock.with_name(f"{lock.name}.takeover")
+    try:
+        turn.touch(exist_ok=False)
+    except FileExistsError:
+        if time.time() - turn.stat().st_mtime > _SILENT_BEATS * _HEARTBEAT:
+            turn.unlink()  # that job was killed in its turn
+        return False
+    try:
+        _unlink_own(descriptor, lock)
+    finally:
+        turn.unlink(missing_ok=True)
+    return True
+
+
+def _unlink_own(descriptor: int, lock: Path) -> None:
+    if os.path.samestat(os.fstat(descriptor), lock.stat()):
+        lock.unlink()
 
 
 def _touched(lock: Path) -> int:

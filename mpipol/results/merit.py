@@ -5,11 +5,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
 
-from mpipol.angles.angle_fit import POOR_FIT, is_too_high, is_too_low
+from mpipol.angles.angle_fit import POOR_FIT, Flag, is_too_high, is_too_low
 from mpipol.angles.dust_eb import PIVOT_GHZ
 from mpipol.angles.nulls import failed_nulls
 from mpipol.arrays import Array, diagonal
@@ -77,6 +78,11 @@ class Recovery:
         with _quiet():
             return float(np.nanmax(np.abs(self.bias / self.mean_sigma)))
 
+    @property
+    def worst_bias_error(self) -> float:
+        worst = np.nan_to_num(np.abs(self.bias / self.mean_sigma), nan=-1).argmax()
+        return float((self.bias_error / self.mean_sigma)[worst])
+
 
 @dataclass(frozen=True)
 class TensorSummary:
@@ -90,7 +96,6 @@ class TensorSummary:
     covered: float  # the share of those limits that are above the injected r
     inside: float  # and of the 68% intervals that hold it
     flagged: int
-    reasons: TensorFlag  # of all that were flagged
 
     @property
     def error(self) -> float:
@@ -168,7 +173,8 @@ def flagged_fits(results: Results) -> dict[str, int]:
     for case in results.cases:
         flags = results[f"separation/{case}/flags"]
         for flag in SeparationFlag:
-            label = f"{case} ({str(flag.name).lower().replace('_', ' ')})"
+            kept = ", but kept" * (flag != SeparationFlag.NO_FIT)
+            label = f"{case} ({str(flag.name).lower().replace('_', ' ')}{kept})"
             counts[label] = int((flags & flag).any(axis=1).sum())
     groups = {name: f"angles/{name}" for name in results.analyses}
     simulated = "truth/angle" in results  # where `rotated` is meant not to fit
@@ -185,6 +191,10 @@ def flagged_fits(results: Results) -> dict[str, int]:
             counts[f"{name} (a null test fails, but kept)"] = int(failed.sum())
         counts[f"{name} (χ² too high, but kept)"] = int(poor.any(tuple(range(1, poor.ndim))).sum())
     return {name: count for name, count in counts.items() if count}
+
+
+def flag_reasons(results: Results, analysis: str) -> list[str]:
+    return Flag(int(np.bitwise_or.reduce(results[f"angles/{analysis}/flags"]))).reasons
 
 
 def best_case(cases: Sequence[str]) -> str:
@@ -241,10 +251,15 @@ def believed(results: Results, case: str, key: str, dataset: str = "") -> Array:
     return np.where(flags == 0, values.T, np.nan).T
 
 
+def bmode_settings(results: Results) -> dict[str, Any]:
+    """The options of `mpipol bmodes`; none if it has not been run, or was that of release 1.0."""
+    return json.loads(results.get("bmodes/settings", np.array(["{}"]))[0])
+
+
 def tested_bands(results: Results) -> Array:
     """Which bands [band] lie in the range of r, where alone the flags were tested."""
     edges = results["bmodes/edges"]
-    used = json.loads(results.get("bmodes/settings", np.array(["{}"]))[0])
+    used = bmode_settings(results)
     return (used.get("lmin", 0) <= edges[:-1]) & (edges[1:] - 1 <= used.get("lmax", np.inf))
 
 
@@ -268,7 +283,6 @@ def tensor_summary(results: Results, case: str, key: str) -> TensorSummary:
             float(mean(upper[good] > truth)),
             float(mean((low <= truth) & (truth <= high))),
             int((flags > 0).sum()),
-            TensorFlag(int(np.bitwise_or.reduce(flags))),
         )
 
 

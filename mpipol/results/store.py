@@ -10,6 +10,7 @@ import json
 import math
 import os
 import shutil
+import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +26,7 @@ from mpipol.results.layout import FORMAT_VERSION, describe
 from mpipol.results.lock import writing
 
 Row = dict[str, Any]  # one simulation's part of each dataset that has rows
+Places = dict[str, tuple[int, np.dtype, tuple[int, ...]]]  # each one's offset, type and shape
 _BLOCK_BYTES = 1 << 25  # filled or copied at a time
 
 
@@ -135,6 +137,46 @@ class Results(Mapping[str, Array]):
     def whole_row(self, row: int) -> Row:
         return {name: self.row(name, row) for name in self if self.has_rows(name)}
 
+    def verify(self) -> tuple[dict[int, str], int]:
+        """The damaged rows, each with "bmodes" or "rest"; and how many rows have no checksum."""
+        damaged, unchecked = {}, 0
+        for number in self.rows.tolist():
+            row = self.whole_row(number)
+            unchecked += not row.get("checksum", 0)
+            for name, value in reversed(checksums(row).items()):
+                if row.get(name, 0) not in (0, value):
+                    damaged[number] = "rest" if name == "checksum" else "bmodes"
+        return damaged, unchecked
+
+    def damaged_rows(self) -> list[int]:
+        """Those that must be made again. Damage to their B modes alone does not count."""
+        return [row for row, part in self.verify()[0].items() if part != "bmodes"]
+
+    def require_intact(self) -> None:
+        if damaged := self.damaged_rows():
+            raise InputError(
+                f"{self.path}: row {damaged[0]} is damaged. Run what made the file again."
+            )
+
+
+def checksums(row: Row) -> dict[str, int]:
+    """Of a row's B modes and of the rest, for those that it has. They are never 0.
+
+    A dataset that holds only NaN or 0 counts for nothing, so a later format may add one.
+    """
+    sums = {
+        name: 0
+        for name, key in (("checksum", "index"), ("bmodes/checksum", "bmodes/done"))
+        if key in row
+    }
+    for name, value in row.items():
+        values = np.ascontiguousarray(value, describe(name).dtype)
+        is_blank = np.isnan(values).all() if values.dtype.kind == "f" else not values.any()
+        part = "bmodes/checksum" if name.startswith("bmodes/") else "checksum"
+        if not is_blank and part in sums and name not in ("done", part):
+            sums[part] ^= zlib.crc32(values.data, zlib.crc32(name.encode()))
+    return {name: value or 1 for name, value in sums.items()}
+
 
 def _open(path: Path) -> h5py.File:
     """Without HDF5's lock, which fails on Lustre; with it if this process already has it so."""
@@ -152,15 +194,17 @@ def load_results(path: str | Path) -> Results:
 
 
 class Writer:
-    """Writes rows straight to their bytes in the file. The caller holds the lock."""
+    """Writes rows straight to their bytes in the file. The caller's job holds the lock."""
 
-    def __init__(self, path: Path) -> None:
-        with Results(path) as results:
-            rows = {name: results._file[name] for name in results if results.has_rows(name)}
-            self._places = {k: (d.id.get_offset(), d.dtype, d.shape[1:]) for k, d in rows.items()}
-        if any(offset is None for offset, _, _ in self._places.values()):
+    def __init__(self, path: Path, places: Places | None = None) -> None:
+        """With another writer's `places`, the file's structure need not be read again."""
+        if places is None:
+            with Results(path) as results:
+                rows = {name: results._file[name] for name in results if results.has_rows(name)}
+                places = {k: (d.id.get_offset(), d.dtype, d.shape[1:]) for k, d in rows.items()}
+        if any(offset is None for offset, _, _ in places.values()):
             raise InputError(f"{path} has been repacked or compressed, and cannot be added to.")
-        self._path, self._descriptor = path, os.open(path, os.O_WRONLY)
+        self.places, self._path, self._descriptor = places, path, os.open(path, os.O_WRONLY)
 
     def __enter__(self) -> Self:
         return self
@@ -168,19 +212,33 @@ class Writer:
     def __exit__(self, *_: object) -> None:
         os.close(self._descriptor)
 
-    def commit(self, rows: Sequence[tuple[int, Row]]) -> None:
-        """Write rows, wait until the disk has them, and only then mark them done."""
+    def save(self, rows: Sequence[tuple[int, Row]]) -> None:
+        """Write rows, and wait until the disk has them. A copied row keeps its checksum."""
         with writing(self._path):
             for number, row in rows:
-                for name in row.keys() - {"done"}:
-                    self._write(name, number, row[name])
-            if rows:
+                for name, value in (checksums(row) | row).items():
+                    if name != "done":
+                        self._write(name, number, value)
+            if any(row for _, row in rows):
                 os.fsync(self._descriptor)
+
+    def commit(self, rows: Sequence[tuple[int, Row]]) -> None:
+        """Save rows, and only then mark them done. An empty one was saved by its own rank."""
+        self.save(rows)
+        with writing(self._path):
             for number, _ in rows:
                 self._write("done", number, True)
 
+    def discard(self, numbers: Sequence[int]) -> None:
+        """Mark rows as not done, with any B modes that were made of them."""
+        with writing(self._path):
+            for name in self.places.keys() & {"done", "bmodes/done", "bmodes/checksum"}:
+                for number in numbers:
+                    self._write(name, number, 0)
+            os.fsync(self._descriptor)
+
     def _write(self, name: str, number: int, value: Any) -> None:
-        offset, dtype, shape = self._places[name]
+        offset, dtype, shape = self.places[name]
         data = np.ascontiguousarray(np.reshape(value, shape), dtype).reshape(-1).view(np.uint8)
         offset += number * len(data)
         while len(data):
@@ -198,7 +256,7 @@ def building(
 ) -> Iterator[Writer]:
     """A new file with empty rows shaped like `example`, which replaces `path` at the end."""
     path = path.resolve()
-    example = {"done": False, **example}
+    example = {"done": False, **example, **checksums(example)}
     with replacing(path, locked=True) as partial:
         # HDF5 does not recover well from a full disk, so it is not let near one.
         needed = simulations * row_bytes(example) + 2000 * (len(fixed) + len(example) + 20)

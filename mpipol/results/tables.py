@@ -1,41 +1,29 @@
 """The tables of a results file, once for the terminal, the page and the CSV files."""
 
-import csv
-import json
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from mpipol.arrays import Array
 from mpipol.bmodes.flags import TensorFlag
-from mpipol.files.text import escape
 from mpipol.results import merit
 from mpipol.results.store import Results
+from mpipol.results.tabular import Table
 from mpipol.separation.amplitudes import SED_COUNT
 from mpipol.sky.seds import INDEX_NAMES
 
 TENSOR_LABELS = {"r_robust": "r_robust (foregrounds free)", "r": "r (assuming the model)"}
 
-
-@dataclass(frozen=True)
-class Table:
-    name: str  # of its CSV file
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[object]]
-
-    def cells(self) -> list[list[str]]:
-        """The rows as text."""
-        return [[_text(cell) for cell in row] for row in self.rows]
-
-    def write_csv(self, path: Path) -> None:
-        """Numbers in full. Text is quoted, and never a formula to a spreadsheet."""
-        with path.open("w", newline="", encoding="utf-8-sig") as file:
-            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-            writer.writerows(map(escape, row) for row in (self.header, *self.rows))
+PULL = "A pull is (estimate − truth) / σ, and right error bars give a pull rms of 1."
+ERROR = "The typical error is the channels' geometric mean of the rms of estimate − truth."
+NULL_LABELS = ("in gain or beam", "in angle", "in the EB of the noise")
+ANALYSIS_HEADER = ("typical error (arcmin)", "largest bias (σ)", "error of that bias", "pull rms")
+CASES = {
+    "unrotated": "has no miscalibration",
+    "rotated": "leaves the angles in the maps",
+    "derotated": "undoes the measured angles",
+    "joint": "fits the angles with the foregrounds",
+}
 
 
 def main_analysis(results: Results) -> str:
@@ -66,17 +54,19 @@ def precision_table(results: Results, analysis: str, need: Array) -> Table:
     fit = merit.angle_recovery(results, analysis)
     columns = {"channel": results["channels/name"], "GHz": results["channels/frequency"]}
     if "truth/angle" in results:
-        columns |= {"σ": fit.mean_sigma, "scatter": fit.scatter}
-        columns |= {"bias": fit.bias, "bias error": fit.bias_error}
+        columns |= {"error bar σ": fit.mean_sigma, "scatter": fit.scatter}
+        columns |= {"bias": fit.bias, "error of the bias": fit.bias_error}
         columns |= {"rms error": merit.rms(fit.residual, 0)}
     else:
-        columns |= {"angle": fit.estimate[0], "σ": fit.sigma[0]}
+        columns |= {"angle": fit.estimate[0], "error bar σ": fit.sigma[0]}
     met = np.where(meets_requirement(fit, need), "yes", "no")
-    columns |= {"requirement": need, "met": np.where(np.isnan(need), "–", met)}
+    columns |= {"requirement": need, "requirement met": np.where(np.isnan(need), "–", met)}
     if "truth/angle" in results:
-        columns |= {"pull rms": merit.rms(fit.pulls, 0), "fits": fit.count}
+        columns |= {"pull rms": merit.rms(fit.pulls, 0), "simulations used": fit.count}
     rows = _rows(columns, results[f"angles/{analysis}/used"])
-    return Table(f"precision_{analysis}", f"Precision of {analysis}, in arcmin", [*columns], rows)
+    legend = f"The bias is the mean of estimate − truth, and the scatter is its spread. {PULL}"
+    title = f"Precision of {analysis}, in arcmin"
+    return Table(f"precision_{analysis}", title, [*columns], rows, legend * ("bias" in columns))
 
 
 def angle_table(results: Results, analysis: str) -> Table:
@@ -86,16 +76,20 @@ def angle_table(results: Results, analysis: str) -> Table:
     title = f"Angles from {analysis}, in arcmin"
     if "truth/angle" in results:
         columns["true"] = fit.truth[0]
-        title += f": simulation {results['index'][0]}, then all {len(results.rows)}"
-    columns |= {"recovered": fit.estimate[0], "σ": fit.sigma[0]}
+        title += (
+            f": simulation {results['index'][0]}, then from the bias on, all {len(results.rows)}"
+        )
+    columns |= {"recovered": fit.estimate[0], "error bar σ": fit.sigma[0]}
     if "truth/angle" in results:
-        columns |= {"bias": fit.bias, "scatter": fit.scatter, "pull rms": merit.rms(fit.pulls, 0)}
+        columns |= _over_simulations(fit)
         if np.isfinite(need := requirements(results)).any():
             columns["requirement"] = need
     if "joint" in results.cases and "truth/angle" not in results:
         joint = merit.joint_recovery(results)
-        columns |= {"joint": joint.estimate[0], "joint σ": joint.sigma[0]}
-    return Table(f"angles_{analysis}", title, list(columns), _rows(columns, used))
+        columns |= {"joint fit": joint.estimate[0], "its error bar": joint.sigma[0]}
+    return Table(
+        f"angles_{analysis}", title, [*columns], _rows(columns, used), PULL * ("bias" in columns)
+    )
 
 
 def null_table(names: Sequence[str], probabilities: Array) -> Table:
@@ -107,14 +101,14 @@ def null_table(names: Sequence[str], probabilities: Array) -> Table:
         (name, *row)
         for name, row in zip(names, merit.median(probabilities, 0).tolist(), strict=True)
     ]
-    return Table("null_tests", title, ["channel", "gain or beam", "angle", "EB of the noise"], rows)
+    return Table("null_tests", title, ["channel", *NULL_LABELS], rows)
 
 
 def split_table(results: Results, analysis: str) -> Table:
     fit, names = merit.split_recovery(results, analysis), results["channels/split_name"]
-    columns = {"split": names, "recovered": fit.estimate[0], "σ": fit.sigma[0]}
+    columns = {"split": names, "recovered": fit.estimate[0], "error bar σ": fit.sigma[0]}
     if "truth/split_angle" in results:
-        columns |= {"true": fit.truth[0], "bias": fit.bias, "pull rms": merit.rms(fit.pulls, 0)}
+        columns |= {"true": fit.truth[0], **_over_simulations(fit)}
     title = f"Each split's own angle from {analysis}, in arcmin"
     return Table(
         f"splits_{analysis}", title, list(columns), _rows(columns, np.ones(len(names), bool))
@@ -131,11 +125,15 @@ def analysis_table(results: Results) -> Table:
     if "joint" in results.cases:
         fits["joint separation"] = merit.joint_recovery(results)
     rows = [
-        (name, fit.error, fit.pull_rms, fit.worst_bias, int(np.isfinite(fit.estimate).any(1).sum()))
+        (name, *analysis_figures(fit), int(np.isfinite(fit.estimate).any(1).sum()))
         for name, fit in fits.items()
     ]
-    header = ["analysis", "error (arcmin)", "pull rms", "worst bias (σ)", "simulations"]
-    return Table("analyses", "Analyses: the error is the channels' geometric mean", header, rows)
+    header = ["analysis", *ANALYSIS_HEADER, "simulations used"]
+    return Table("analyses", "Each way of measuring the angles", header, rows, ERROR)
+
+
+def analysis_figures(fit: merit.Recovery) -> tuple[float, ...]:
+    return fit.error, fit.worst_bias, fit.worst_bias_error, fit.pull_rms
 
 
 def index_table(results: Results) -> Table:
@@ -147,8 +145,9 @@ def index_table(results: Results) -> Table:
         columns = merit.mean(fit.estimate, 0), fit.mean_sigma, merit.rms(fit.pulls, 0)
         rows += [(case, *row, reduced) for row in zip(INDEX_NAMES, *columns, strict=True)]
     clusters = len(results["separation/label"])
-    title = f"Spectral indices (T_d in K): the mean over {clusters} cluster(s)"
-    return Table("indices", title, ["case", "index", "value", "σ", "pull rms", "χ²/dof"], rows)
+    title = f"Spectral indices (T_d in K): the mean over {clusters} cluster(s) of pixels"
+    header = ["case", "index", "value", "error bar σ", "pull rms", "χ² per degree of freedom"]
+    return Table("indices", title, header, rows, _case_legend(results))
 
 
 def tensor_table(results: Results) -> Table:
@@ -157,37 +156,49 @@ def tensor_table(results: Results) -> Table:
     for key, label in TENSOR_LABELS.items():
         for case in results.cases:
             t = merit.tensor_summary(results, case, key)
-            mean = t.mean if t.count > t.flagged or not t.flagged else "flagged"
-            more = (t.error, t.scatter, t.flagged) if simulated else ()
-            if mean == "flagged":  # the few that passed are no fair sample
-                rows.append(
-                    (label, case, mean, "", "", *(("", "", t.flagged) if simulated else ()))
-                )
-            else:
-                rows.append((label, case, mean, t.sigma, t.upper, *more))
-    header = ["estimate", "case", "r", "σ", "95% limit"]
+            values: tuple[object, ...] = (t.mean, t.sigma, t.upper)
+            if simulated:
+                values = (t.mean, t.error, t.sigma, t.scatter, t.upper)
+            if t.flagged and t.count <= t.flagged:  # the few that passed are no fair sample
+                values = ("flagged", *[""] * (len(values) - 1))
+            rows.append((label, case, *values, *[t.flagged] * simulated))
     if not simulated:
-        return Table("bmodes", "B modes: the tensor-to-scalar ratio", header, rows)
+        header = ["estimate", "case", "r", "error bar σ", "95% upper limit"]
+        title = "B modes: the tensor-to-scalar ratio"
+        return Table("bmodes", title, header, rows, _case_legend(results))
+    header = ["estimate", "case", "mean r", "error of that mean", "mean error bar σ", "scatter"]
+    header += ["mean 95% upper limit", "simulations flagged"]
     count, truth = int(results["bmodes/done"].sum()), merit.true_r(results)
-    title = f"B modes: means over {count} simulation(s), with an injected r of {truth:g}"
-    return Table("bmodes", title, [*header, "error of the mean", "scatter", "flagged"], rows)
+    title = f"B modes: r over {count} simulation(s), with an injected r of {truth:g}"
+    legend = f"σ, the scatter and the limit are those of one sky. {_case_legend(results)}"
+    return Table("bmodes", title, header, rows, legend)
 
 
-def shift_table(results: Results) -> Table:
-    rows = []
-    for case in results.cases[1:]:
-        b = merit.shift_summary(results, case)
-        rows.append((case, b.shift, b.shift_error, 100 * b.residual, 100 * b.low_residual))
-    header = ["case", "mean shift in r", "its error", "median change of BB (%)"]
-    header.append(f"the same at ℓ ≤ {merit.LOW_ELL} (%)")
-    return Table("shifts", "Changes from the same sky with no miscalibration", header, rows)
+def shift_tables(results: Results) -> list[Table]:
+    """Each case against the same sky with no miscalibration: r as a mean, and BB as a median."""
+    found = {case: merit.shift_summary(results, case) for case in results.cases[1:]}
+    return [
+        Table(
+            "shifts",
+            "The shift in r from the same sky with no miscalibration",
+            ["case", "mean shift in r", "error of that mean"],
+            [(case, b.shift, b.shift_error) for case, b in found.items()],
+            "Flagged values count here, since what the foregrounds leave cancels in the shift.",
+        ),
+        Table(
+            "bb_changes",
+            "The median size of the change in BB from that sky, in per cent",
+            ["case", "over all bands", f"over the bands up to ℓ = {merit.LOW_ELL}"],
+            [(case, 100 * b.residual, 100 * b.low_residual) for case, b in found.items()],
+        ),
+    ]
 
 
 def bmode_tables(results: Results) -> list[Table]:
     if "bmodes/done" not in results:
         return []
     shifted = results.cases[0] == "unrotated" and len(results.cases) > 1
-    return [tensor_table(results), *([shift_table(results)] if shifted else [])]
+    return [tensor_table(results), *(shift_tables(results) if shifted else [])]
 
 
 def bmode_notes(results: Results) -> list[str]:
@@ -195,8 +206,7 @@ def bmode_notes(results: Results) -> list[str]:
     if "bmodes/done" not in results:
         return []
     notes, best = [], merit.best_case(results.cases)
-    if "bmodes/settings" in results:
-        used = json.loads(results["bmodes/settings"][0])
+    if used := merit.bmode_settings(results):
         lensing = f"held at {used['lensing']:g}"
         if used["free_lensing"]:
             fitted = merit.mean(merit.believed(results, best, "r_robust", "r_robust_lensing"), 0)
@@ -211,11 +221,14 @@ def bmode_notes(results: Results) -> list[str]:
         own = [f"{key} = {value:g}" for key, value in used["cosmology"].items()]
         if own := own + [f"the table {used['spectra']}"] * bool(used["spectra"]):
             notes.append(f"The theory was changed for this estimate: {', '.join(own)}.")
-    for key in TENSOR_LABELS:
-        found = {case: merit.tensor_summary(results, case, key) for case in results.cases}
-        for flag in TensorFlag:
-            if cases := [case for case, each in found.items() if flag in each.reasons]:
-                notes.append(f"{key} is flagged in {', '.join(cases)}: {flag.reasons[0]}.")
+    for flag in TensorFlag:
+        keys: dict[str, list[str]] = {}
+        for key in TENSOR_LABELS:
+            if cases := ", ".join(c for c in results.cases if flag in _reasons(results, c, key)):
+                keys.setdefault(cases, []).append(key)
+        for cases, names in keys.items():
+            which = f"{' and '.join(names)} {'are' if len(names) > 1 else 'is'}"
+            notes.append(f"{which} flagged in {cases}: {flag.reasons[0]}.")
     if any(merit.tensor_summary(results, case, "r").count for case in results.cases):
         sigma = merit.tensor_summary(results, best, "r_robust").sigma
         size = f" as large as about {sigma:.1g}" if sigma == sigma else ""
@@ -247,15 +260,21 @@ def summary_tables(results: Results) -> list[Table]:
     return tables + bmode_tables(results)
 
 
+def _reasons(results: Results, case: str, key: str) -> TensorFlag:
+    """Angles that are left in the maps spoil the fit, which then needs no word of its own."""
+    flags = merit.tensor_flags(results, case, key)
+    flags = np.where(flags & TensorFlag.ANGLES_LEFT_IN, TensorFlag.ANGLES_LEFT_IN, flags)
+    return TensorFlag(int(np.bitwise_or.reduce(flags)))
+
+
+def _case_legend(results: Results) -> str:
+    return f"The case {'; '.join(f'{case} {CASES[case]}' for case in results.cases)}."
+
+
+def _over_simulations(fit: merit.Recovery) -> dict[str, Array]:
+    columns = {"bias": fit.bias, "error of the bias": fit.bias_error, "scatter": fit.scatter}
+    return columns | {"pull rms": merit.rms(fit.pulls, 0)}
+
+
 def _rows(columns: dict[str, Array], used: Array) -> list[tuple[object, ...]]:
     return list(zip(*(column[used].tolist() for column in columns.values()), strict=True))
-
-
-def _text(cell: object) -> str:
-    if not isinstance(cell, float):
-        return str(cell)
-    if not math.isfinite(cell):
-        return "–"
-    if cell and abs(cell) < 0.01:
-        return f"{cell:.2e}" if abs(cell) < 0.001 else f"{cell:.4f}"
-    return f"{cell:.3f}" if abs(cell) < 10 else f"{cell:.2f}"

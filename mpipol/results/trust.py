@@ -4,13 +4,17 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri, stdtrit
+from scipy.special import bdtrc, chdtri, stdtrit
 
+from mpipol.angles.angle_fit import POOR_FIT
+from mpipol.angles.nulls import failed_nulls
 from mpipol.arrays import Array, outer
 from mpipol.results.merit import Recovery, TensorSummary, rms
 
 CHANCE = 0.0027  # of a false alarm in each test, as for 3σ
 LARGEST_ERROR = 0.1  # a pull rms known less well than this vouches for nothing
+FEWEST_SIMULATIONS = 51  # which know the scatter of one number that well
+_MOST_FLAGGED = 0.1
 
 
 @dataclass(frozen=True)
@@ -68,11 +72,27 @@ def biased_channels(fit: Recovery) -> Array:
     return np.abs(fit.bias) > stdtrit(fit.count - 1, 1 - CHANCE / tests / 2) * fit.bias_error
 
 
-def judge_tensor(fit: TensorSummary, truth: float) -> str:
-    """Whether the mean of r is the injected value, and its scatter the error bar."""
-    if abs(fit.mean - truth) > 3 * fit.error:
-        return "biased"
+def tensor_bias(fit: TensorSummary, truth: float) -> str:
+    """Whether the mean of r is the injected value."""
+    return "biased" if abs(fit.mean - truth) > 3 * fit.error else _if_vouched_for(fit)
+
+
+def tensor_error_bars(fit: TensorSummary) -> str:
+    """Whether the scatter of r is its error bar."""
     low, high = rms_range(fit.count - 1, CHANCE)
     if fit.count > 1 and not low <= fit.scatter / fit.sigma <= high:
-        return f"its error bars are too {'small' if fit.scatter > fit.sigma else 'large'}"
-    return "consistent" if 2 * (fit.count - 1) >= LARGEST_ERROR**-2 else "too few simulations"
+        return "too small" if fit.scatter > fit.sigma else "too large"
+    return _if_vouched_for(fit)
+
+
+def _if_vouched_for(fit: TensorSummary) -> str:
+    """A test that was passed counts only with enough simulations, and a fair sample of them."""
+    if fit.flagged > _MOST_FLAGGED * (fit.count + fit.flagged):
+        return "too many flagged"
+    return "consistent" if fit.count >= FEWEST_SIMULATIONS else "too few simulations"
+
+
+def nulls_fail(probabilities: Array) -> bool:
+    """Whether more of the simulations fail a null test [simulation, channel, test] than chance."""
+    failed = failed_nulls(probabilities).any(axis=(1, 2))
+    return bool(failed.any() and bdtrc(failed.sum() - 1, failed.size, POOR_FIT) < CHANCE)

@@ -22,26 +22,65 @@ from mpipol.streams import stream
 PRESET = r"[a-z]+\d+"
 
 
-def presets(name: str) -> dict[str, dict[str, Any]]:
-    """PySM's settings for each preset in a name such as "s0d0"."""
+# The models that are fixed skies, and whose emission the tests set against PySM's own.
+_MODELS = ("PowerLaw", "CurvedPowerLaw", "ModifiedBlackBody", "ModifiedBlackBodyLayers")
+_MODELS += ("SpDust", "SpDustPol", "COLines")  # type: ignore[assignment]
+_REFUSED = {
+    "CMB": "it is a CMB, and mpipol draws its own",
+    "Realization|Decorrelated": "PySM draws it anew each time, so resumed runs would mix skies",
+}
+
+
+def presets(name: str) -> dict[str, list[dict[str, Any]]]:
+    """PySM's settings for the parts of each preset in a name such as "s0d0"; or a refusal."""
     package = find_spec("pysm3")  # importing it takes seconds
     assert package and package.origin
-    known = tomllib.loads((Path(package.origin).parent / "data/presets.cfg").read_text())
+    table = tomllib.loads((Path(package.origin).parent / "data/presets.cfg").read_text())
+    known = {key: [each] if "class" in each else list(each.values()) for key, each in table.items()}
+    usable = [key for key, parts in known.items() if all(p["class"] in _MODELS for p in parts)]
     names = re.findall(PRESET, name)
     for each in names if "".join(names) == name else [name]:
         if each not in known:
-            raise InputError(f"PySM has no preset '{each}'. {suggestion(each, known)}")
+            raise InputError(f"PySM has no preset '{each}'. {suggestion(each, usable)}")
+        if each not in usable:
+            causes = (
+                why for word, why in _REFUSED.items() if re.search(word, known[each][0]["class"])
+            )
+            cause = next(causes, "mpipol has not been validated on it")
+            raise InputError(
+                f"the PySM preset {each} is refused: {cause}. Use {', '.join(usable)}."
+            )
+        if names.count(each) > 1:
+            raise InputError(f"the PySM preset {each} is named twice in '{name}'.")
     return {each: known[each] for each in names}
 
 
 def template_names(name: str, lmax: int) -> list[str]:
     """The files that the presets read for a sky up to `lmax`, relative to PySM's data folder."""
+    parts = (part for each in presets(name).values() for part in each)
+    return list(dict.fromkeys(file for part in parts for file in _files(part, lmax)))
+
+
+def _files(settings: dict[str, Any], lmax: int) -> list[str]:
+    """Those of one part. The first is a map of its amplitude."""
+    if settings["class"] == "COLines":  # these are named in PySM's code, not in its presets
+        nside = 512 if nside_for(lmax) <= 512 else 2048
+        files = [f"co/HFI_CompMap_CO-Type1_{nside}_R2.00_ring.fits"]
+        files += [f"co/{kind}_dust90_{nside}.fits" for kind in ("psimap", "gmap")] * settings[
+            "has_polarization"
+        ]
+        clouds = settings.get("include_high_galactic_latitude_clouds", False)
+        return files + [f"co/mcmoleCO_HGL_{nside}.fits"] * clouds
     return [
-        value.format(nside=_template_nside(settings, lmax))
-        for settings in presets(name).values()
+        value.format(nside=_template_nside(settings, lmax), layer=layer + 1)
         for value in settings.values()
         if isinstance(value, str) and "/" in value and Path(value).suffix
+        for layer in range(settings.get("num_layers", 1))
     ]
+
+
+def _is_polarized(parts: list[dict[str, Any]]) -> bool:
+    return any(each["class"] != "SpDust" and each.get("has_polarization", True) for each in parts)
 
 
 def template_paths(name: str, lmax: int) -> dict[str, Path]:
@@ -57,8 +96,9 @@ def template_paths(name: str, lmax: int) -> dict[str, Path]:
 
 def constant_indices(name: str) -> Array | None:
     """β_s, β_d and T_d, if the presets are one power law and one black body of constant index."""
-    settings = {each["class"]: each for each in presets(name).values()}
-    if len(presets(name)) != 2 or set(settings) != {"PowerLaw", "ModifiedBlackBody"}:
+    parts = [part for each in presets(name).values() if _is_polarized(each) for part in each]
+    settings = {each["class"]: each for each in parts}
+    if len(parts) != 2 or set(settings) != {"PowerLaw", "ModifiedBlackBody"}:
         return None
     synchrotron, dust = settings["PowerLaw"], settings["ModifiedBlackBody"]
     values = [synchrotron["map_pl_index"], dust["map_mbb_index"], dust["map_mbb_temperature"]]
@@ -74,7 +114,7 @@ def pysm(
     small_scales: bool = True,
     temperature: bool = False,
 ) -> list[Component]:
-    """One component for each preset, up to `lmax`.
+    """One component for each polarized preset, up to `lmax`.
 
     Templates are read at their own nside, since PySM would resample them with `ud_grade`. They
     hold multipoles up to twice that nside; beyond it come Gaussian `small_scales`, or nothing.
@@ -84,10 +124,15 @@ def pysm(
 
     components = []
     for number, (preset, nside) in enumerate(_own_nsides(name, lmax).items()):
+        parts = presets(preset)[preset]
+        if not (temperature or _is_polarized(parts)):
+            continue
         with _offline(name, lmax):
             sky = pysm3.Sky(nside=nside, preset_strings=[preset])
         known = min(lmax, 2 * nside)
-        if small_scales and known < lmax and not temperature:
+        if parts[0]["class"] == "COLines":
+            components.append(_emission(sky, known, lmax, temperature, has_lines=True))
+        elif small_scales and known < lmax and not temperature:
             rng = stream(seed, 0, "small scales", number)
             coarse = _emission(sky, known, known)
             components.append(with_small_scales(coarse, instrument, lmax, rng=rng))
@@ -97,33 +142,46 @@ def pysm(
 
 
 def lacks_small_scales(name: str, lmax: int) -> bool:
-    return 2 * min(_own_nsides(name, lmax).values()) < lmax
+    nsides = (n for key, n in _own_nsides(name, lmax).items() if _is_polarized(presets(key)[key]))
+    return 2 * min(nsides, default=lmax) < lmax
 
 
 def _own_nsides(name: str, lmax: int) -> dict[str, int]:
-    """The nside of each preset's template; or, if it has several, one that reaches `lmax`."""
+    """The nside of each preset's template of its amplitude."""
     from astropy.io import fits
 
     paths = template_paths(name, lmax)
-    return {
-        preset: fits.getval(paths[settings["map_Q"]], "NSIDE", ext=1)
-        if settings.get("map_Q") in paths
-        else max(64, nside_for(lmax))
-        for preset, settings in presets(name).items()
-    }
+    first = {key: paths[_files(parts[0], lmax)[0]] for key, parts in presets(name).items()}
+    try:
+        return {key: int(fits.getval(path, "NSIDE", ext=1)) for key, path in first.items()}
+    except (OSError, KeyError, IndexError) as error:
+        raise InputError(
+            f"a PySM template of '{name}' is damaged ({error}). Fetch it again."
+        ) from None
 
 
-def _emission(sky: Any, known: int, lmax: int, temperature: bool = False) -> Component:
+def _emission(
+    sky: Any, known: int, lmax: int, temperature: bool = False, has_lines: bool = False
+) -> Component:
     """A PySM sky's modes up to `known`, padded with zeros to `lmax`."""
+    import pysm3
     from pysm3 import units
 
     stokes = slice(1) if temperature else slice(1, 3)
 
     def seen_by(channel: Channel) -> Array:
-        maps = sum(
-            weight * sky.get_emission(node * units.GHz).to_value(units.uK_RJ)[stokes]
-            for node, weight in zip(channel.band.frequency_ghz, channel.band.weight, strict=True)
-        )
+        maps: Any = 0
+        if has_lines and (curve := channel.band.curve) is not None:  # no quadrature finds a line
+            band = curve[0] * units.GHz, curve[1]
+            to_cmb = pysm3.bandpass_unit_conversion(*band, units.uK_CMB)
+            maps = (sky.get_emission(*band) * to_cmb).to_value(units.uK_CMB)[stokes]
+        else:
+            maps = sum(
+                weight * sky.get_emission(node * units.GHz).to_value(units.uK_RJ)[stokes]
+                for node, weight in zip(
+                    channel.band.frequency_ghz, channel.band.weight, strict=True
+                )
+            )
         modes = np.zeros((2 - temperature, mode_count(lmax)), np.float32)
         modes[:, : mode_count(known)] = to_modes(np.asarray(maps, float), known, iterations=1)
         return modes

@@ -1,0 +1,46 @@
+"""EB before and after the measured angles are undone, in bins that are fit to draw."""
+
+import numpy as np
+
+from mpipol.angles.bandpowers import Problem
+from mpipol.arrays import Array, diagonal
+from mpipol.instrument.cross_spectra import Spectra
+from mpipol.sphere.spectra import bin_average, bin_edges, blocks, derotate, merge_bins
+
+_BINS = 20
+_FEWEST_MODES = 20
+_MOST_SPECTRA = 12
+
+# For each spectrum's name: ℓ, then its values before and after, and their error [4, bin].
+EbChange = dict[str, Array]
+
+
+def eb_edges(lmin: int, lmax: int) -> Array:
+    return merge_bins(bin_edges(lmin, lmax, _BINS), _FEWEST_MODES)
+
+
+def own_eb(spectra: Spectra, angles: Array, edges: Array) -> Array:
+    """Each channel's EB with itself: before, after, and its Gaussian error [3, bin, N]."""
+    binned = bin_average(spectra.cl, edges)
+    ee, bb, after = (diagonal(x) for x in blocks(derotate(binned, np.nan_to_num(angles))))
+    sigma = np.sqrt(np.abs(ee * bb) / (np.diff(edges**2)[:, None] * spectra.coverage.mixed))
+    return np.array([diagonal(blocks(binned)[2]), after + 0 * angles, sigma])
+
+
+def by_name(columns: Array, edges: Array, names: tuple[str, ...] | Array) -> EbChange:
+    """From the `columns` of `own_eb`."""
+    ell = (edges[1:] + edges[:-1] - 1) / 2
+    return {f"EB {name}": np.r_[[ell], columns[..., i]] for i, name in enumerate(names)}
+
+
+def change_in_bandpowers(problem: Problem, angles: Array) -> EbChange:
+    """Each spectrum that was fitted. Of many, only any of a tracer with itself."""
+    data, rows = problem.data, problem.rows
+    sigma = np.sqrt(np.diag(problem.covariance(angles)))
+    columns = np.array([data.ell[rows.bin], data.values[rows.eb], problem.residual(angles), sigma])
+    spectra = rows.spectra(data.channels)
+    own = {name: each for name, each in spectra.items() if rows.i[each[0]] == rows.j[each[0]]}
+    return {
+        name: columns[:, each]
+        for name, each in ((len(spectra) > _MOST_SPECTRA and own) or spectra).items()
+    }

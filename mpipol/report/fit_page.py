@@ -1,0 +1,108 @@
+"""The report on one fit of a user's maps or spectra."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+from scipy.special import chdtrc
+
+from mpipol.angles.angle_fit import AngleFit, is_too_high, is_too_low
+from mpipol.angles.eb_change import EbChange
+from mpipol.report import eb_plot, error_bar_plots, style
+from mpipol.report.answer import Finding, null_finding
+from mpipol.report.channel_plots import measured_figure
+from mpipol.report.output import Output
+from mpipol.report.style import Plot
+from mpipol.results.fit_tables import angle_tables, index_sentence
+from mpipol.results.merit import Recovery
+from mpipol.results.tables import null_table
+from mpipol.units import ARCMIN, DEGREE
+
+
+def draw_fit(path: Path, change: EbChange | None, fit: AngleFit) -> None:
+    with style.applied():
+        eb_plot.fit_figure(change, fit).savefig(path)
+
+
+def write_fit_report(
+    folder: Path,
+    title: str,
+    fit: AngleFit,
+    change: EbChange | None,
+    singles: Mapping[str, AngleFit],
+) -> Path:
+    """`singles` are the fits of single spectra. Returns the page's path."""
+    (output := Output(folder)).clear()
+    tested = np.array(list(fit.null_tests))
+    nulls = np.array([list(fit.null_tests.values())]) if fit.null_tests else None
+    with style.applied():
+        plots, tables = _plots(fit, change), angle_tables(fit, singles)
+        sections = [output.section("angles", "The angles", plots, tables)]
+        if nulls is not None:
+            plot, table = error_bar_plots.null_plot(nulls, tested), null_table([*tested], nulls)
+            sections.append(output.section("nulls", "Null tests", [plot], [table]))
+    return output.write(
+        title=title,
+        intro=f"The angles are from the estimator {fit.estimator}. The true ones are unknown, so "
+        "neither a bias nor the error bars can be tested here. That takes simulations.",
+        findings=[_angles(fit), _beta(fit), _goodness(fit), null_finding(nulls, tested)],
+        notes=[*(f"Flagged, and left out: {each}." for each in fit.flags.reasons), *fit.notes],
+        sections=sections,
+    )
+
+
+def _angles(fit: AngleFit) -> Finding:
+    question, known = "What are the angles?", np.isfinite(fit.angle)
+    if not known.any():
+        return Finding(question, "No measurement", "Every angle is flagged.", "bad")
+    angle, sigma = fit.angle[known] / ARCMIN, fit.sigma[known] / ARCMIN
+    if np.ptp(angle) < 1e-6 * sigma.min():
+        headline, detail = f"{angle[0]:.1f}′ ± {sigma[0]:.1f}′", ""
+    else:
+        headline = f"From {angle.min():.1f}′ to {angle.max():.1f}′"
+        detail = f"The error bars are {sigma.min():.3g}′ to {sigma.max():.3g}′. "
+    detail += f"{known.sum()} of {len(known)} channel(s) are measured."
+    return Finding(question, headline.replace("-", "−"), detail, "open" if known.all() else "bad")
+
+
+def _beta(fit: AngleFit) -> Finding:
+    question = "What is the cosmic birefringence β?"
+    if fit.includes_birefringence:
+        return Finding(question, "Not measured", "It is not told apart from the channels' angles.")
+    value = f"β = {fit.birefringence / DEGREE:.3f}° ± {fit.birefringence_sigma / DEGREE:.3f}°"
+    detail = f"The notes below say what it assumes. {index_sentence(fit)}"
+    return Finding(question, value.replace("-", "−"), detail)
+
+
+def _goodness(fit: AngleFit) -> Finding:
+    question = "Does a rotation explain the data?"
+    if not (fit.dof > 0 and np.isfinite(fit.chi2) and np.isfinite(fit.angle).any()):
+        return Finding(question, "Not tested", "There is no fit, or nothing is left to test it by.")
+    detail = (
+        f"χ² is {fit.chi2:.1f} for {fit.dof} degrees of freedom. The chance of a higher one is "
+        f"{chdtrc(fit.dof, fit.chi2):.2g}."
+    )
+    if is_too_high(fit.chi2, fit.dof):
+        return Finding(question, "No: χ² is too high", detail, "bad")
+    if is_too_low(fit.chi2, fit.dof):
+        return Finding(question, "χ² is far too low", detail, "bad")
+    return Finding(question, "Yes", detail, "good")
+
+
+def _plots(fit: AngleFit, change: EbChange | None) -> Iterator[Plot]:
+    names, known = np.array(fit.channels), np.isfinite(fit.angle)
+    if known.sum() > 1:
+        found = Recovery(fit.angle[None] / ARCMIN, np.array(np.nan), fit.sigma[None] / ARCMIN)
+        figure = measured_figure({fit.estimator: found}, names)
+        yield Plot("angles", "Measured angles", "The bars are 1σ.", figure)
+    contours = "The last panel has the regions that hold α and β with a chance of 68% and 95%."
+    contours *= not fit.includes_birefringence
+    if change or contours:
+        title = "EB before and after de-rotation" if change else "β against α"
+        caption = f"{eb_plot.CAPTION * bool(change)} {contours}"
+        yield Plot("eb", title, caption, eb_plot.fit_figure(change, fit))
+    if known.sum() > 1:
+        covariance = {"": fit.covariance[np.ix_(known, known)]}
+        figure = error_bar_plots.correlation_figure(covariance, names[known])
+        title = "Correlations between the errors"
+        yield Plot("correlations", title, error_bar_plots.CORRELATIONS, figure)

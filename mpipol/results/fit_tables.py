@@ -1,0 +1,34 @@
+"""The tables of one fit of a user's data, for the terminal and the page."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mpipol.angles.angle_fit import AngleFit
+from mpipol.results.tabular import Table
+from mpipol.units import ARCMIN, DEGREE
+
+
+def angle_tables(fit: AngleFit, singles: Mapping[str, AngleFit]) -> list[Table]:
+    """The angles with any β; then those of the fits of `singles` spectra, if there are any."""
+    values = [*zip(fit.channels, fit.angle, fit.sigma, strict=True)]
+    if not fit.includes_birefringence:
+        values.append(("birefringence β", fit.birefringence, fit.birefringence_sigma))
+    found = [_table(f"Polarization angles, estimator {fit.estimator}", "channel", values)]
+    if values := [(name, each.angle[0], each.sigma[0]) for name, each in singles.items()]:
+        found.append(_table("One angle from each spectrum by itself", "spectrum", values))
+    return found
+
+
+def index_sentence(fit: AngleFit) -> str:
+    """On β's power law in frequency, or "" if there is none."""
+    index, sigma = fit.birefringence_index, fit.birefringence_index_sigma
+    words = f"β is at 150 GHz, and goes as ν^n with n = {index:.2f} ± {sigma:.2f}."
+    return words if np.isfinite(index) else ""
+
+
+def _table(title: str, first: str, values: list[tuple[str, float, float]]) -> Table:
+    rows = [(name, a / ARCMIN, s / ARCMIN, a / DEGREE, s / DEGREE) for name, a, s in values]
+    shown = [row if row[1] == row[1] else (row[0], "flagged", "", "", "") for row in rows]
+    header = [first, "angle (arcmin)", "error (arcmin)", "angle (deg)", "error (deg)"]
+    return Table("angles", title, header, shown)

@@ -1,0 +1,192 @@
+"""Users' files in other tools' names and layouts: the clean file's result, or a true cause."""
+
+import re
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
+from usermaps import (
+    FREQUENCIES,
+    IQU,
+    PIXELS,
+    TRUTH,
+    latitude,
+    sky,
+    write_fits,
+    write_survey,
+)
+
+import mpipol
+from mpipol.files.maps import read_scalar
+from mpipol.sky import seds
+from mpipol.units import rj_per_cmb
+
+HEADER = "name,frequency_ghz,fwhm_arcmin"
+
+
+def channel(folder, columns, cells):
+    (table := folder / "t.csv").write_text(f"{HEADER},{columns}\na,100,30,{cells}\n")
+    return mpipol.read_channels(table).channels[0]
+
+
+def gains(band):
+    """Synchrotron and dust through a channel's band."""
+    instrument = mpipol.Instrument([mpipol.Channel("a", 100, bandpass=band)])
+    return seds.mixing(instrument, seds.PRIOR_MEAN)[0, 1:]
+
+
+def direct_gains(ghz, response):
+    """The same by a plain sum over even steps, for a response to spectral radiance."""
+    beta_s, *dust = seds.PRIOR_MEAN
+    emission = np.array([seds.synchrotron(ghz, beta_s), seds.dust(ghz, *dust)])
+    weight = response * ghz**2
+    return emission @ weight / (rj_per_cmb(ghz) @ weight)
+
+
+def fits_table(path, unit="", **columns):
+    made = [fits.Column(name, "D", unit, array=values) for name, values in columns.items()]
+    fits.BinTableHDU.from_columns(made).writeto(path)
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"), [("bandwidth_ghz", 30), ("BW_GHz", 30), ("Fractional Bandwidth", 0.3)]
+)
+def test_a_bands_width_under_its_usual_names(tmp_path, column, cell):
+    ghz = 85 + 30 * (np.arange(2000) + 0.5) / 2000
+    found = gains(channel(tmp_path, column, cell).bandpass)
+    np.testing.assert_allclose(found, direct_gains(ghz, 1), rtol=1e-5)
+
+
+@pytest.mark.parametrize("column", ["bandwidth", "band_low", "sensitivity", "polconv"])
+def test_physics_in_an_unknown_unit_is_refused(tmp_path, column):
+    with pytest.raises(mpipol.InputError, match=f"unknown column '{column}'"):
+        channel(tmp_path, column, 30)
+
+
+@given(st.integers(0, 1000), st.floats(0, 0.005))
+def test_a_long_band_with_noisy_wings_keeps_its_gains(seed, noise):
+    ghz = np.arange(0.5, 300, 0.5)
+    response = np.exp(-(((ghz / 100 - 1) / 0.16) ** 10))
+    response += np.random.default_rng(seed).normal(0, noise, len(ghz))
+    found = gains(mpipol.Bandpass.tabulated(ghz, response))
+    np.testing.assert_allclose(found, direct_gains(ghz, response), rtol=1e-3)
+
+
+@pytest.mark.parametrize("form", ["rj", "cm-1", "fits"])
+def test_a_band_in_other_terms(tmp_path, form):
+    ghz = np.linspace(70, 130, 200)
+    response = np.exp(-(((ghz - 100) / 15) ** 4))
+    if form == "fits":
+        fits_table(tmp_path / "band", "1/cm", WAVENUMBER=ghz / 29.9792458, TRANSMISSION=response)
+        band = channel(tmp_path, "bandpass", "band").bandpass
+    elif form == "rj":
+        np.savetxt(tmp_path / "band", np.c_[ghz, response * ghz**2])
+        band = channel(tmp_path, "bandpass,bandpass_response", "band,RJ").bandpass
+    else:
+        np.savetxt(tmp_path / "band", np.c_[ghz / 29.9792458, response])
+        band = channel(tmp_path, "bandpass,bandpass_unit", "band,cm-1").bandpass
+    np.testing.assert_allclose(gains(band), direct_gains(ghz, response), rtol=1e-3)
+
+
+def test_a_beam_in_fits_or_with_its_errors(tmp_path):
+    t, e, b, _ = hp.gauss_beam(0.02, 100, pol=True).T
+    fits_table(tmp_path / "beam.fits", T=t**2, E=e, B=b)
+    table = np.c_[range(101), e, 0 * e + 0.01]
+    np.savetxt(tmp_path / "beam.csv", table, delimiter=",", header="ell,bl,fractional_error")
+    for name, expected in {"beam.fits": e, "beam.csv": e, "beam.fits[T]": t**2}.items():
+        np.testing.assert_allclose(channel(tmp_path, "beam", name).beam, expected)
+
+
+def test_a_row_of_units_is_read_and_checked(tmp_path):
+    (table := tmp_path / "t.csv").write_text(f"{HEADER}\n,[GHz],arcmin\na,100,30\n")
+    assert mpipol.read_channels(table).column("fwhm_arcmin").tolist() == [30]
+    table.write_text(f"{HEADER}\n,GHz,deg\na,100,0.5\n")
+    with pytest.raises(mpipol.InputError, match="its unit is deg"):
+        mpipol.read_channels(table)
+
+
+def in_two_files(path, maps, _):
+    write_fits(path.with_suffix(".u"), -maps[1:], ["TEMPERATURE"], POLCCONV="IAU")
+    return write_fits(path, maps[:1], ["TEMPERATURE"], POLCCONV="IAU")
+
+
+def under_default_names(path, maps, _):
+    write_fits(path, [maps[0] ** 2, *maps, 1 + 0 * maps[0]], [f"COLUMN{i}" for i in range(4)])
+    return path.with_name(f"{path.name}[2,3]")
+
+
+def as_a_range_of_pixels(path, maps, _):
+    return write_fits(path, maps[:, 100:], NSIDE=16, FIRSTPIX=100, LASTPIX=PIXELS - 1)
+
+
+@pytest.mark.parametrize("write", [in_two_files, under_default_names, as_a_range_of_pixels])
+def test_other_layouts_give_the_same_maps(tmp_path, write):
+    more = {"map_u": [f"f{ghz}.u" for ghz in FREQUENCIES]} if write is in_two_files else {}
+    maps = mpipol.read_maps(mpipol.read_channels(write_survey(tmp_path, write, **more)))
+    np.testing.assert_allclose(maps[3][:, 100:], sky()[3][:, 100:], rtol=1e-6)
+    assert np.isnan(maps[3][:, :100]).all() == (write is as_a_range_of_pixels)
+
+
+def test_a_column_is_named_or_obvious_or_else_reported(tmp_path, measure):
+    cuts = [np.abs(latitude()) > edge for edge in (30, 10)]
+    masks = write_fits(tmp_path / "masks.fits", cuts, ["GAL050", "GAL080"], "")
+    np.testing.assert_array_equal(read_scalar(f"{masks}[gal080]"), cuts[1])
+    with pytest.raises(mpipol.InputError, match="no column or extension GAL060, only GAL050"):
+        read_scalar(f"{masks}[GAL060]")
+    notes = measure(write_survey(tmp_path), "--mask", masks, "--bins", 3)["notes"]
+    assert any("the column GAL050 is used, and not GAL080" in note for note in notes)
+
+    hits = 5 + np.arange(PIXELS)
+    both = write_fits(tmp_path / "both.fits", [-hits, *sky()[0], hits], [*IQU, "HITS"])
+    np.testing.assert_array_equal(read_scalar(both, counts=True), hits)
+    with pytest.raises(mpipol.InputError, match="a map of the sky, with no hits"):
+        read_scalar(tmp_path / "f40.fits", counts=True)
+
+
+def test_check_and_the_results_file_say_what_was_understood(cli, tmp_path):
+    cuts = [np.abs(latitude()) > edge for edge in (30, 10)]
+    write_fits(tmp_path / "masks.fits", cuts, ["GAL050", "GAL080"], "")
+    write_survey(tmp_path, bandwidth_ghz=12, wafer="w1")
+    (params := tmp_path / "p.toml").write_text(
+        'simulations = 1\ninstrument = "table.csv"\nobservation = {nside = 16, mask = "masks.fits"}'
+    )
+    remarks = "were ignored: wafer", "the column GAL050 is used, and not GAL080"
+    out = cli("check", params)[1]
+    assert all(each in out for each in (*remarks, f"covers {cuts[0].mean():.0%} of the", "± 6"))
+    assert cli("run", params, "-o", tmp_path / "out.h5")[0] == 0
+    with mpipol.load_results(tmp_path / "out.h5") as results:
+        assert all(each in " ".join(results.about["notes"]) for each in remarks)
+
+
+@pytest.mark.parametrize("slip", ["frame", "ordering"])
+def test_a_channel_that_shares_no_sky_is_flagged(tmp_path, measure, slip):
+    def write(path, maps, _):
+        if slip == "ordering":
+            return write_fits(path, maps, ORDERING="NESTED", COORDSYS=None)
+        turned = hp.Rotator(coord="GC").rotate_map_alms([0 * maps[0], *maps], False)
+        return write_fits(path, turned[1:], COORDSYS=None)
+
+    found = measure(write_survey(tmp_path, write, only=2), "--bins", 3)
+    assert "no_shared_sky" in found["flags"] and found["angle_arcmin"][2] is None
+    assert any("f100 name no frame" in note for note in found["notes"])
+    for angle, sigma, true in zip(found["angle_arcmin"], found["sigma_arcmin"], TRUTH, strict=True):
+        assert angle is None or abs(angle - true) < 4 * sigma
+
+
+@pytest.mark.parametrize(
+    ("factor", "only", "cause"),
+    [
+        (1e-6, None, "too faint.*in K, where µK is stated"),
+        (1e-3, None, "too faint.*in mK where µK is stated"),
+        (1e-3, 4, "of f220 are too faint"),
+        (0.03, None, "too faint.*Check their unit"),
+        (1e3, None, "too bright.*in µK where mK is stated"),
+    ],
+)
+def test_maps_in_the_wrong_unit_are_refused(cli, tmp_path, factor, only, cause):
+    table = write_survey(tmp_path, lambda path, maps, _: write_fits(path, factor * maps), only)
+    code, _, err = cli("angles", table, "--bins", 3)
+    assert code == 2 and re.search(cause, err)
