@@ -1,4 +1,4 @@
-"""Polarization angles of CMB experiments. The names in __init__.pyi are the public interface.
+"""Polarization angles of CMB experiments. The top-level names are the public interface.
 
 Angles are radians; maps are µK_CMB, RING, COSMO. Submodules are internal and may change.
 """

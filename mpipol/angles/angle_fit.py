@@ -55,18 +55,18 @@ class AngleFit:
 
     estimator: str
     channels: tuple[str, ...]
-    angle: Array  # [channel]
-    covariance: Array  # [channel, channel]
+    angle: Array  #: [channel]
+    covariance: Array  #: [channel, channel]
     chi2: float
     dof: int
-    history: Array  # [iteration, channel], from the starting point on
+    history: Array  #: [iteration, channel], from the starting point on
     flags: Flag = Flag(0)  # noqa: RUF009 (immutable)
     notes: tuple[str, ...] = ()
     # Cosmic birefringence β. Unless it was fitted, each angle is the channel's α plus β.
     birefringence: float = math.nan
     birefringence_sigma: float = math.nan
-    birefringence_covariance: Array | None = None  # with each angle [channel]
-    null_tests: Mapping[str, Array] = field(default_factory=dict)  # each channel's probabilities
+    birefringence_covariance: Array | None = None  #: with each angle [channel]
+    null_tests: Mapping[str, Array] = field(default_factory=dict)  #: each channel's probabilities
     # If β is a power law in frequency: its index. `birefringence` is then that at 150 GHz.
     birefringence_index: float = math.nan
     birefringence_index_sigma: float = math.nan

@@ -29,18 +29,18 @@ _DISAGREEMENT = 3.5  # between r and r_robust, in σ, beyond which the model is 
 class BModes:
     """Bandpowers are C_ℓ in µK², free of the beam and of every bias that is known."""
 
-    edges: Array  # [band + 1]: a band holds edges[i] ≤ ℓ < edges[i+1]
-    windows: Array  # [3, band, 3, ℓ] of EE, BB and EB: their mean is windows · C_ℓ
-    ee: Array  # [band]
-    bb: Array  # of the cleaned map, so assuming the foreground model
+    edges: Array  #: [band + 1]: a band holds edges[i] ≤ ℓ < edges[i+1]
+    windows: Array  #: [3, band, 3, ℓ] of EE, BB and EB: their mean is windows · C_ℓ
+    ee: Array  #: [band]
+    bb: Array  #: of the cleaned map, so assuming the foreground model
     eb: Array
-    covariance: Array  # [3, band, 3, band]
-    bb_robust: Array  # with the foregrounds left free
-    bb_robust_covariance: Array  # [band, band]
-    robust: TensorFit  # r with the foregrounds left free
+    covariance: Array  #: [3, band, 3, band]
+    bb_robust: Array  #: with the foregrounds left free
+    bb_robust_covariance: Array  #: [band, band]
+    robust: TensorFit  #: r with the foregrounds left free
     robust_flags: TensorFlag
-    model: TensorFit  # r assuming the foreground model
-    flags: TensorFlag  # of `model` and `bb`
+    model: TensorFit  #: r assuming the foreground model
+    flags: TensorFlag  #: of `model` and `bb`
 
     @property
     def ell(self) -> Array:

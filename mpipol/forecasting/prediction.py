@@ -30,12 +30,12 @@ class Forecast:
     """Angles are radians. NaN stands for what this instrument and sky cannot measure."""
 
     instrument: Instrument
-    covariance: Array  # [N, N]: of the self-calibrated angles
+    covariance: Array  #: [N, N]: of the self-calibrated angles
     birefringence_sigma: float
     r_sigma: float
     r_robust_sigma: float
-    shift: Array  # M [N, N]: angles α that stay in the maps move r by αᵀ M α
-    budget: float  # on the mean of that shift
+    shift: Array  #: M [N, N]: angles α that stay in the maps move r by αᵀ M α
+    budget: float  #: on the mean of that shift
     notes: tuple[str, ...]
 
     @property

@@ -28,7 +28,7 @@ class Bandpass:
 
     frequency_ghz: Array
     weight: Array
-    curve: Array | None = None  # [2, point]: the response itself, which a spectral line needs
+    curve: Array | None = None  #: [2, point]: the response itself, which a spectral line needs
 
     def __post_init__(self) -> None:
         if abs(self.weight @ rj_per_cmb(np.asarray(self.frequency_ghz)) - 1) > 1e-6:
@@ -111,33 +111,33 @@ class Channel:
     name: str
     frequency_ghz: float
     fwhm_arcmin: float = 0.0
-    depth_uk_arcmin: float = math.nan  # white noise in each of Q and U
+    depth_uk_arcmin: float = math.nan  #: white noise in each of Q and U
     telescope: str = ""
-    angle_sigma_arcmin: float = 0.0  # dispersion of the simulated angle
-    group: str = ""  # channels of one group share an angle
+    angle_sigma_arcmin: float = 0.0  #: dispersion of the simulated angle
+    group: str = ""  #: channels of one group share an angle
     prior_arcmin: float = 0.0
     prior_sigma_arcmin: float = math.nan
-    beam: Array | None = None  # b_ℓ from ℓ = 0, in place of the Gaussian
+    beam: Array | None = None  #: b_ℓ from ℓ = 0, in place of the Gaussian
     bandpass: Bandpass | None = None
     map: Path | None = None
     unit: str = ""
-    convention: str = ""  # like `unit`, of the file `map`: arrays are always µK_CMB and COSMO
-    pixel_window: bool = True  # whether the map's pixels average the sky, as a mapmaker's do
-    ell_knee: float = 0.0  # the noise power is white × (1 + (ℓ / ell_knee)^alpha_knee)
+    convention: str = ""  #: like `unit`, of the file `map`: arrays are always µK_CMB and COSMO
+    pixel_window: bool = True  #: whether the map's pixels average the sky, as a mapmaker's do
+    ell_knee: float = 0.0  #: the noise power is white × (1 + (ℓ / ell_knee)^alpha_knee)
     alpha_knee: float = 0.0
-    noise_shape: Array | None = None  # N_ℓ over the white level from ℓ = 0, in place of the knee
-    noise_correlation: float = 0.0  # of the noise above white, within the telescope
-    filter: Array | None = None  # F_ℓ from ℓ = 0: the part of the sky's power that is in the map
+    noise_shape: Array | None = None  #: N_ℓ over the white level from ℓ = 0, in place of the knee
+    noise_correlation: float = 0.0  #: of the noise above white, within the telescope
+    filter: Array | None = None  #: F_ℓ from ℓ = 0: the part of the sky's power that is in the map
     hits: Path | Array | None = None
     mask: Path | Array | None = None
-    splits: tuple[Split, ...] = ()  # the channel is their mean, and the depth is that of the mean
-    map_u: Path | None = None  # the file of U, if `map` holds Q alone
+    splits: tuple[Split, ...] = ()  #: the channel is their mean, and the depth is that of the mean
+    map_u: Path | None = None  #: the file of U, if `map` holds Q alone
     requirement_arcmin: float = math.nan
     # These are put into simulations, and no analysis knows them.
     angle_arcmin: float = 0.0
     gain_error: float = 0.0
     depth_error: float = 0.0
-    leakage_e: float = 0.0  # the part of T that is in E at ℓ = 200
+    leakage_e: float = 0.0  #: the part of T that is in E at ℓ = 200
     leakage_b: float = 0.0
 
     def __post_init__(self) -> None:
@@ -208,7 +208,7 @@ class Instrument:
 
     channels: Sequence[Channel]
     sources: tuple[Path, ...] = ()
-    notes: tuple[str, ...] = ()  # what was ignored in reading them
+    notes: tuple[str, ...] = ()  #: what was ignored in reading them
 
     def __post_init__(self) -> None:
         if self.has_splits and (whole := [each.name for each in self.channels if not each.splits]):

@@ -41,22 +41,22 @@ class Cleaned:
 class Separation:
     """The fit at its peak. Components are CMB (µK_CMB), synchrotron and dust (µK_RJ at 150 GHz)."""
 
-    maps: Array  # [3, 2, pixel], 0 where masked
-    noise: Array  # [cluster, 3]: rms in a pixel of weight 1, with the indices held
-    cmb_noise_cl: Array  # [ℓ]: of the CMB map, beam included, in the mean over its pixels
-    indices: Array  # [cluster, 3]: β_s, β_d, T_d
-    indices_sigma: Array  # [cluster, 3]
-    chi2: Array  # [cluster]
-    dof: Array  # [cluster]: the independent modes left after smoothing
-    flags: Array  # [cluster]
-    angle: Array  # [N]: the angles removed, in radians
-    angle_covariance: Array  # [N, N]: 0 unless they were fitted
-    angles_are_differences: bool  # fitted without a prior: their common part is not measured
-    chains: tuple[Chain, ...] = ()  # for each cluster, with emcee
+    maps: Array  #: [3, 2, pixel], 0 where masked
+    noise: Array  #: [cluster, 3]: rms in a pixel of weight 1, with the indices held
+    cmb_noise_cl: Array  #: [ℓ]: of the CMB map, beam included, in the mean over its pixels
+    indices: Array  #: [cluster, 3]: β_s, β_d, T_d
+    indices_sigma: Array  #: [cluster, 3]
+    chi2: Array  #: [cluster]
+    dof: Array  #: [cluster]: the independent modes left after smoothing
+    flags: Array  #: [cluster]
+    angle: Array  #: [N]: the angles removed, in radians
+    angle_covariance: Array  #: [N, N]: 0 unless they were fitted
+    angles_are_differences: bool  #: fitted without a prior: their common part is not measured
+    chains: tuple[Chain, ...] = ()  #: for each cluster, with emcee
     angle_chain: Chain | None = None
-    indices_history: Array | None = None  # [iteration, cluster, 3], with the alternation
-    angle_history: Array | None = None  # [iteration, N]
-    plan: Plan | None = field(default=None, repr=False)  # these two are for `estimate_bmodes`
+    indices_history: Array | None = None  #: [iteration, cluster, 3], with the alternation
+    angle_history: Array | None = None  #: [iteration, N]
+    plan: Plan | None = field(default=None, repr=False)  #: these two are for `estimate_bmodes`
     cleaned: Cleaned | None = field(default=None, repr=False)
 
 
