@@ -84,9 +84,18 @@ def test_a_damaged_row_is_named_and_made_again(cli, tmp_path):
     command("bmodes", path)
     flip_a_bit(path, "bmodes/derotated/r", 2)
     code, out, _ = cli("status", path, "--verify")
-    assert code == 1 and "Row 2 is damaged" in out and "bmodes --force" in out
-    command("bmodes", path, "--force")
+    assert code == 1 and "Row 2 is damaged" in out and "mpipol bmodes" in out
+    for name in ("report", "export"):
+        assert "row 2 is damaged" in cli(name, path, "-o", tmp_path / name)[2]
+    command("bmodes", path)
     assert cli("status", path, "--verify")[0] == 0
+
+    with h5py.File(path, "r+") as file:  # as when a block of the disk is zeroed
+        file["checksum"][0], file["bmodes/derotated/r"][0] = 0, 5.0
+    assert "1 to run" in cli(*again)[1]
+    with mpipol.load_results(path) as results:
+        assert np.isnan(results["bmodes/derotated/r"]).tolist() == [True, False, False]
+        assert results.verify() == ({}, 0)
 
 
 def test_a_signal_during_the_set_up_asks_for_no_requeue(cli, tiny, monkeypatch):
@@ -129,6 +138,7 @@ STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
     ("variables", "expected"),
     [
         (STEP, (4, 0)),
+        ({"PMIX_RANK": "3"}, (None, 3)),
         (STEP | {"SLURM_PTY_PORT": "1"}, (1, 0)),
         (
             STEP
@@ -136,7 +146,7 @@ STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
             (2, 1),
         ),
     ],
-    ids=["srun", "a shell from srun --pty", "mpiexec in that shell"],
+    ids=["srun", "PMIx", "a shell from srun --pty", "mpiexec in that shell"],
 )
 def test_how_many_tasks_were_launched(monkeypatch, variables, expected):
     monkeypatch.setattr(os, "environ", variables)

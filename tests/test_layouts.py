@@ -1,6 +1,7 @@
 """Users' files in other tools' names and layouts: the clean file's result, or a true cause."""
 
 import re
+from dataclasses import replace
 
 import healpy as hp
 import numpy as np
@@ -20,10 +21,11 @@ from usermaps import (
 )
 
 import mpipol
-from mpipol.files.maps import read_scalar
+from mpipol.files.maps import read_scalar, write_channel_maps
 from mpipol.sky import seds
 from mpipol.units import rj_per_cmb
 
+DEPTHS = {40: 10, 90: 2, 150: 2, 220: 4, 340: 15}
 HEADER = "name,frequency_ghz,fwhm_arcmin"
 
 
@@ -91,6 +93,25 @@ def test_a_band_in_other_terms(tmp_path, form):
     np.testing.assert_allclose(gains(band), direct_gains(ghz, response), rtol=1e-3)
 
 
+def test_a_top_hat_in_rj_and_a_title_that_is_no_unit(tmp_path):
+    ghz = 85 + 30 * (np.arange(2000) + 0.5) / 2000
+    band = channel(tmp_path, "bandwidth_ghz,bandpass_response", "30,rj").bandpass
+    np.testing.assert_allclose(gains(band), direct_gains(ghz, ghz**-2), rtol=1e-3)
+    np.savetxt(tmp_path / "band", np.c_[ghz, 1 + 0 * ghz], header="CMB-S4 f090")
+    band = channel(tmp_path, "bandpass", "band").bandpass
+    np.testing.assert_allclose(gains(band), direct_gains(ghz, 1), rtol=1e-3)
+
+
+def test_a_filters_column_is_never_guessed(tmp_path):
+    table = np.c_[range(50), np.full(50, 0.9), np.full(50, 0.4)]
+    np.savetxt(tmp_path / "f", table, header="ell transfer_function error")
+    assert set(channel(tmp_path, "transfer", "f").filter) == {0.9}
+    for header in ("ell E B", "ell transfer_function scatter"):
+        np.savetxt(tmp_path / "f", table, header=header)
+        with pytest.raises(mpipol.InputError, match="has two columns"):
+            channel(tmp_path, "transfer", "f")
+
+
 def test_a_beam_in_fits_or_with_its_errors(tmp_path):
     t, e, b, _ = hp.gauss_beam(0.02, 100, pol=True).T
     fits_table(tmp_path / "beam.fits", T=t**2, E=e, B=b)
@@ -140,7 +161,9 @@ def test_a_column_is_named_or_obvious_or_else_reported(tmp_path, measure):
     assert any("the column GAL050 is used, and not GAL080" in note for note in notes)
 
     hits = 5 + np.arange(PIXELS)
-    both = write_fits(tmp_path / "both.fits", [-hits, *sky()[0], hits], [*IQU, "HITS"])
+    both = write_fits(
+        tmp_path / "both.fits", [-hits, *sky()[0], hits, hits], [*IQU, "HITS", "N_OBS"]
+    )
     np.testing.assert_array_equal(read_scalar(both, counts=True), hits)
     with pytest.raises(mpipol.InputError, match="a map of the sky, with no hits"):
         read_scalar(tmp_path / "f40.fits", counts=True)
@@ -190,3 +213,41 @@ def test_maps_in_the_wrong_unit_are_refused(cli, tmp_path, factor, only, cause):
     table = write_survey(tmp_path, lambda path, maps, _: write_fits(path, factor * maps), only)
     code, _, err = cli("angles", table, "--bins", 3)
     assert code == 2 and re.search(cause, err)
+
+
+@pytest.fixture(scope="module")
+def observed(tmp_path_factory):
+    """Five channels' maps of the real CMB, the Galaxy and white noise."""
+    rows = [f"f{ghz},{ghz},30,{depth}" for ghz, depth in DEPTHS.items()]
+    (table := tmp_path_factory.mktemp("observed") / "t.csv").write_text(
+        "\n".join([f"{HEADER},depth_uk_arcmin", *rows])
+    )
+    (params := table.with_suffix(".toml")).write_text(
+        'instrument = "t.csv"\nobservation.nside = 64'
+    )
+    return mpipol.simulate(mpipol.read_params(params), 0)
+
+
+@pytest.mark.parametrize(
+    ("factors", "note"),
+    [
+        (1, None),
+        (3, "Check the maps' unit"),
+        (0.55, "Check the unit and the beam of the maps"),
+        ([1, 1, 0.58, 1, 1], "Check the unit and the beam of f150"),  # RJ for CMB
+        ([1, 3, 1, 1, 1], "Check the unit and the beam of f90"),
+    ],
+)
+def test_a_smaller_slip_of_unit_gets_a_note(observed, tmp_path, measure, factors, note):
+    maps = np.array(observed.maps)[:, -2:] * np.reshape(factors, (-1, 1, 1))
+    notes = measure(write_channel_maps(tmp_path, observed.instrument, maps, "Galactic"))["notes"]
+    assert any((note or "Check") in each for each in notes) == bool(note)
+
+
+def test_maps_whose_noise_was_smoothed_are_not_refused(observed, tmp_path, measure):
+    beam = np.radians(4)
+    maps = [hp.smoothing([0 * x[0], *x[-2:]], beam)[1:] for x in observed.maps]
+    wide = [replace(each, fwhm_arcmin=np.hypot(30, 240)) for each in observed.instrument.channels]
+    maps += np.random.default_rng(0).normal(0, 1e-3, np.shape(maps))
+    found = measure(write_channel_maps(tmp_path, mpipol.Instrument(wide), maps, "Galactic"))
+    assert any("Their noise over the table's" in each for each in found["notes"])

@@ -178,7 +178,7 @@ def test_the_page_opens_with_precision_beside_the_requirements(page, three):
     assert "2 of 3 channels meet their requirement" in opening
     assert f"Not met: {NAMES[1]}." in opening
     assert f"have an rms of {rms(residual / sigma):.2f}" in opening
-    assert "It takes a [separation] table" in opening
+    assert "It needs a [separation] table" in opening
 
 
 def test_the_opening_gives_the_shift_in_r(separated, tmp_path):
@@ -237,6 +237,15 @@ def test_the_verdicts_on_r(separated, monkeypatch, change, states, words):
     assert [each.state for each in found[:2]] == states
     assert words in " ".join(each.headline for each in found[:2])
     assert "good" not in [each.state for each in found[2:]]  # three simulations vouch for nothing
+
+
+def test_error_bars_do_not_pass_on_the_few_fits_that_are_left(three, monkeypatch, tmp_path):
+    monkeypatch.setattr(trust, "judge", lambda *_: trust.Trust(1.0, 1000, ()))
+    with h5py.File(path := shutil.copy(three, tmp_path), "r+") as file:
+        file["angles/robust/flags"][:2] = 1
+    for file, state in ((three, "good"), (path, "open")):
+        with load_results(file) as results:
+            assert findings(Source("", results).runs[0])[4].state == state
 
 
 def test_the_stored_eb_is_that_of_the_maps_and_the_angle_removes_it(folder):
@@ -353,7 +362,7 @@ def test_one_finished_simulation_of_a_file_being_written(three, sketch, tmp_path
     with write_lock(path := with_done(three, [False, True, False], tmp_path)):
         page = sketch(path)
     assert "1 of 3 simulations (unfinished)" in page.text
-    assert "Measuring a bias takes two simulations or more." in page.text
+    assert "Measuring a bias needs two simulations or more." in page.text
     assert "fisher" not in page.figures
     data = datasets(three)
     error = data["angles/robust/estimate"][1] - data["truth/angle"][1]

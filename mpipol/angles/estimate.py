@@ -14,7 +14,7 @@ from mpipol.angles.angle_fit import (
     Flag,
     failed_fit,
 )
-from mpipol.angles.bins import MODES_PER_CHANNEL, deconvolved_bins
+from mpipol.angles.bins import MODES_PER_CHANNEL
 from mpipol.angles.dust_eb import DustEb, assumption, kind_of
 from mpipol.angles.matrix import FOREGROUND_SEDS, fit_matrix
 from mpipol.angles.nulls import null_tests, with_null_tests
@@ -121,10 +121,7 @@ def estimate_angles(
     except np.linalg.LinAlgError:
         fit = failed_fit(estimator, instrument.names, Flag.SINGULAR)
     if spectra.quadrature is not None and np.isfinite(fit.angle).any():  # they are of maps
-        fit = fit.flagged(
-            Flag.NO_SHARED_SKY,
-            strangers(deconvolved_bins(replace(spectra, quadrature=None), edges)),
-        )
+        fit = fit.flagged(Flag.NO_SHARED_SKY, strangers(spectra, edges[0], edges[-1] - 1))
     fit = fit.noting(*notes)
     if means.splits is not None:
         undone = np.nan_to_num(fit.angle) if free_splits else None

@@ -36,7 +36,7 @@ def merge_results(paths: Sequence[str | Path], output: str | Path) -> int:
                 raise InputError(
                     f"{part.path} is not {parts[0].path}'s campaign: {'; '.join(changes)}."
                 )
-            part.require_intact()
+            part.require_intact("rest")
         finished = np.concatenate([part["index"] for part in parts])
         indices, repeats = np.unique(finished, return_counts=True)
         if np.any(repeats > 1):

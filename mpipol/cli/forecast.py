@@ -73,7 +73,8 @@ def _print(found: Forecast) -> None:
     if not np.isnan(mean):
         lines.append(
             f"Self-calibration leaves a mean shift in r of {mean:.2e}, which is "
-            f"{mean / found.budget:.2g} times the budget. Its rms is {rms:.2e}."
+            f"{mean / found.budget:.2g} times the budget. Its rms is {rms:.2e}, without the "
+            "part that is linear in the angles and averages to 0."
         )
     if not np.isnan(found.birefringence_sigma):
         lines.append(f"σ(β) = {found.birefringence_sigma / ARCMIN:.2f}′.")

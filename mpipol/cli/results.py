@@ -8,7 +8,7 @@ from typing import Any
 
 from mpipol.cli.terminal import plain, print_flags, print_summary, print_table
 from mpipol.results import merit
-from mpipol.results.store import Results
+from mpipol.results.store import CURES, Results
 from mpipol.results.tables import TENSOR_LABELS, bmode_notes, bmode_tables
 
 
@@ -21,8 +21,7 @@ def status(args: Namespace) -> int:
         intact = len(results.rows) - len(damaged) - unchecked
     print(f"{args.file}: {intact} rows are intact, and {unchecked} are too old for a checksum.")
     for row, part in damaged.items():
-        again = "`mpipol bmodes --force`" if part == "bmodes" else "the command that made the file"
-        print(f"Row {row} is damaged. To make it anew, run {again}.")
+        print(f"Row {row} is damaged. {CURES[part]}")
     return int(bool(damaged))
 
 

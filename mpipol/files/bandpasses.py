@@ -15,6 +15,14 @@ GHZ_PER_UNIT = {"ghz": 1.0, "hz": 1e-9, "mhz": 1e-3, "cm-1": 29.9792458}
 RESPONSES = ("radiance", "rj")  # to a source that is uniform in that
 
 
+def top_hat(centre_ghz: float, fractional_width: float, kind: str) -> Bandpass:
+    """A band whose response of this `kind` is flat."""
+    if kind == "radiance" or not fractional_width:
+        return Bandpass.top_hat(centre_ghz, fractional_width)
+    frequency = centre_ghz * (1 + fractional_width * np.linspace(-0.5, 0.5, 51))
+    return Bandpass.tabulated(frequency, frequency**-2)
+
+
 def read_bandpass(
     path: Path, centre_ghz: float, unit: str = "", kind: str = "radiance"
 ) -> Bandpass:
@@ -22,7 +30,7 @@ def read_bandpass(
     frequency, response, heading = _columns(path)
     stated = (
         "cm-1"
-        if re.search("wavenum|cm", heading)
+        if re.search("wavenum|(?<![a-z])cm(?![a-z])", heading)
         else next(iter(re.findall(r"(?<![a-z])[gm]?hz", heading)), "")
     )
     if unit and stated and unit != stated:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from mpipol.errors import InputError, suggestion
-from mpipol.files.bandpasses import GHZ_PER_UNIT, RESPONSES, read_bandpass
+from mpipol.files.bandpasses import GHZ_PER_UNIT, RESPONSES, read_bandpass, top_hat
 from mpipol.files.ell_tables import read_beam, read_noise, read_transfer
 from mpipol.files.text import Row, column_name, is_number, read_table, write_table
-from mpipol.instrument.channels import SPLIT_FIELDS, Bandpass, Channel, Instrument, Split
+from mpipol.instrument.channels import SPLIT_FIELDS, Channel, Instrument, Split
 from mpipol.limits import MAX_CHANNELS
 from mpipol.paths import exists
 from mpipol.units import ARCMIN
@@ -233,10 +233,11 @@ def _channel(row: Row, sources: list[Path]) -> Channel:
         return text
 
     bandpass, width = None, row.number("bandwidth_ghz", 0.0) / numbers["frequency_ghz"]
+    response = choice("bandpass_response", list(RESPONSES), "radiance")
     if width and not row.text("bandpass"):
         if not 0 < width < 2:
             raise row.error("bandwidth_ghz", "it must be above 0, and below twice the frequency.")
-        bandpass = Bandpass.top_hat(numbers["frequency_ghz"], width)
+        bandpass = top_hat(numbers["frequency_ghz"], width, response)
     elif width and is_number(row.text("bandpass")) and abs(width - row.number("bandpass")) > 0.01:
         raise row.error("bandwidth_ghz", "it contradicts the column bandpass.")
     elif is_number(row.text("bandpass")):
@@ -244,13 +245,13 @@ def _channel(row: Row, sources: list[Path]) -> Channel:
             raise row.error(
                 "bandpass", "a number here is the band's width over its centre, as 0.3."
             )
-        bandpass = Bandpass.top_hat(numbers["frequency_ghz"], row.number("bandpass"))
+        bandpass = top_hat(numbers["frequency_ghz"], row.number("bandpass"), response)
     elif row.text("bandpass"):
         bandpass = read_bandpass(
             file("bandpass"),
             numbers["frequency_ghz"],
             choice("bandpass_unit", list(GHZ_PER_UNIT), ""),
-            choice("bandpass_response", list(RESPONSES), "radiance"),
+            response,
         )
     noise_shape = None
     if row.text("noise_spectrum"):

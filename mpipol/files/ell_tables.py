@@ -13,6 +13,7 @@ from mpipol.files.text import read_columns_of_numbers, read_numbers
 from mpipol.units import ARCMIN
 
 _POLARIZED = ("e", "gradient", "grad", "polarization")
+_ERROR = re.compile(r"(^|_)(err(ors?)?|sig(ma)?|unc(ertainty)?|std)(_|$)")
 _LOWEST_START = 50  # a filter or a noise table that starts by here is continued down to ℓ = 0
 
 
@@ -60,27 +61,28 @@ def read_noise(path: Path, depth: float) -> tuple[float, Array]:
     return white, np.exp(np.interp(np.log(every), np.log(ell), np.log(values))) / values.min()
 
 
-def _from_fits(path: Path) -> Array:
-    """The column of E, or the only one, after any of ℓ."""
+def _from_fits(path: Path, preferred: tuple[str, ...]) -> Array:
+    """The first `preferred` column, or the only one, after any of ℓ."""
     columns = read_fits_table(path)[0]
     ell = [columns.pop(name) for name in ("ell", "l") if name in columns][:1]
-    names = [name for name in _POLARIZED if name in columns] or list(columns)
-    if not names or (len(names) > 1 and names[0] not in _POLARIZED):
+    names = [name for name in preferred if name in columns] or list(columns)
+    if not names or (len(names) > 1 and names[0] not in preferred):
         raise InputError(f"{path}: name one of {', '.join(columns)} as {path.name}[NAME].")
     return np.transpose([*ell, columns[names[0]]])
 
 
 def _read(path: Path, kind: str, letter: str, start: int) -> tuple[Array, Array]:
+    preferred = _POLARIZED if kind == "beam" else ()  # a filter's or the noise's B is not its E
     table = (
-        _from_fits(path)
+        _from_fits(path, preferred)
         if is_fits(path)
         else read_numbers(path, ["ell", f"{letter}_ell"], optional=1)
     )
     if table.shape[1] > 2:
         names = read_columns_of_numbers(path)[0]
-        values = [i for i, name in enumerate(names) if i and not re.search("err|sig|unc|std", name)]
-        polarized = [i for i in values if names[i] in _POLARIZED]
-        if len(polarized or values) != 1 and not (polarized and kind == "beam"):
+        values = [i for i, name in enumerate(names) if i and not _ERROR.search(name)]
+        polarized = [i for i in values if names[i] in preferred]
+        if len(values) != 1 and not polarized:
             symbol = letter if kind == "beam" else letter.upper()
             raise InputError(
                 f"{path}: a {kind} table has two columns, ℓ and {symbol}_ℓ, not {table.shape[1]}. "

@@ -126,15 +126,17 @@ def scalar_column(path: Path, counts: bool = False) -> tuple[Header, int, list[s
     obvious = _HITS if counts else _MASK
     extensions = [name for name in header.other_extensions if obvious.fullmatch(name.upper())]
     found = [i for i, name in enumerate(header.columns) if obvious.fullmatch(name.upper())]
-    if len(found) != 1 and len(extensions) == 1 and not split_choice(path)[1]:
+    if not found and len(extensions) == 1 and not split_choice(path)[1]:
         return scalar_column(path.with_name(f"{path.name}[{extensions[0]}]"), counts)
-    column, others = found[0] if len(found) == 1 else 0, list(header.columns)
+    column, others = found[0] if found else 0, list(header.columns)
     name = others.pop(column)
     if not header.is_chosen and others and not found and _has_stokes(header):
         raise InputError(
             f"{path}: its columns ({', '.join(header.columns)}) are a map of the sky, with no "
             f"{'hits' if counts else 'mask'} among them. To use one, name it as {path.name}[NAME]."
         )
+    if not split_choice(path)[1]:
+        others += [f"the extension {each}" for each in header.other_extensions]
     note = f"Of {path.name}, the column {name} is used, and not {', '.join(others)}."
     return header, column, [f"{note} For another, write {header.path.name}[NAME]."] * bool(others)
 

@@ -53,8 +53,9 @@ class Bandpass:
         """From a table at rising frequencies. A long one is shared out among fewer nodes."""
         share, curve = response * _widths(frequency_ghz), np.array([frequency_ghz, response])
         if len(share) > 2 * _BANDPASS_NODES:
-            # A band's edge is sharp, but the last row of a faint wing stands for a whole step.
-            share[[0, -1]] *= 1 + (np.abs(response[[0, -1]]) < _WING * response.max())
+            # A band's edge is sharp, but in an even table a faint wing's last row is a whole step.
+            if np.ptp(steps := np.diff(frequency_ghz)) < 0.01 * steps[0]:
+                share[[0, -1]] *= 1 + (np.abs(response[[0, -1]]) < _WING * response.max())
             # Cubics in ln ν between nodes that crowd where the response is, and span its wings.
             log, density = np.log(frequency_ghz), np.cumsum(np.abs(share) ** (1 / 3))
             picks = [

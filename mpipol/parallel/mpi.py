@@ -33,7 +33,8 @@ def launched() -> tuple[int | None, int]:
     for size, rank in _LAUNCHERS:
         if os.environ.get(size, "").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, 0))
-    return (None if any(name in os.environ for name in _OTHER_LAUNCHERS) else 1), 0
+    ranks = [os.environ[name] for name in _OTHER_LAUNCHERS if name in os.environ]
+    return (None if ranks else 1), next((int(each) for each in ranks if each.isdigit()), 0)
 
 
 def _is_interactive() -> bool:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from mpipol.arrays import Array, diagonal
+from mpipol.angles.angle_fit import AngleFit
+from mpipol.arrays import Array, diagonal, outer
 from mpipol.errors import InputError
 from mpipol.instrument.cross_spectra import Spectra
 from mpipol.sky import seds
 from mpipol.sky.cmb import Theory
-from mpipol.sphere.spectra import bin_average, bin_edges, blocks, merge_bins
+from mpipol.sphere.spectra import bin_average, bin_edges, blocks, derotate, merge_bins
 from mpipol.units import ARCMIN, rj_per_cmb
 
 _LOWEST_ELL = 10
@@ -15,6 +16,9 @@ _FAINTEST = 0.25  # of the power of the CMB and the stated noise
 _BRIGHTEST = 100  # of that, plus the Galaxy's over the full sky
 _GALAXY = np.array([[23.0, 353.0], [150.0, 25.0]])  # GHz, and D_ℓ in µK_RJ², of the two foregrounds
 _NOISIEST = 3000.0  # µK·arcmin, for a channel whose depth is not given
+_RESOLVED = 0.1  # the part of the power that a beam must leave
+_CMB_FACTOR = 2.5  # in power, between the CMB that is seen and the theory, which earns a note
+_FEWEST_MODES = 200
 _NOISE_FACTOR = 1.5  # in rms, between the noise that is seen and the table's, which earns a note
 
 
@@ -34,22 +38,28 @@ def check_amplitudes(spectra: Spectra, theory: Theory) -> list[str]:
     cmb = bin_average(theory.scalar[:, : spectra.lmax + 1].mean(axis=0)[:, None] * squares, edges)
     galaxy = bin_average(_galaxy(spectra) * squares, edges)
 
-    # Splits measure their own noise, so only a far smaller one than the table's says anything.
-    least = cmb + np.nan_to_num(noise) * (0.1 if instrument.has_splits else 0.5)
+    # The noise may have been smoothed with the sky. Splits measure their own, whatever the table's.
+    smoothed = np.nan_to_num(bin_average(stated * squares, edges))
+    least = cmb + smoothed * (0.1 if instrument.has_splits else 0.5)
     most = cmb + galaxy + np.nan_to_num(noise, nan=(_NOISIEST * ARCMIN) ** 2 / _BRIGHTEST)
-    faint, bright = np.median(seen / least, axis=0), np.median(seen / most, axis=0)
+    passed = bin_average(squares, edges)
+    resolved = np.where(passed >= _RESOLVED * passed.max(axis=0), 1, np.nan)
+    faint = np.nanmedian(resolved * seen / least.clip(1e-300), axis=0)
+    bright = np.median(seen / most, axis=0)
     if (wrong := (faint < _FAINTEST) | (bright > _BRIGHTEST)).any():
         first = int(wrong.argmax())
-        factor = np.sqrt((seen / (cmb + np.nan_to_num(noise)))[-1, first])
+        is_faint = faint[first] < _FAINTEST
+        factor = np.sqrt((seen / (cmb + np.nan_to_num(noise) + galaxy * (not is_faint)))[-1, first])
         names = (
             "the maps"
             if wrong.all()
             else f"the maps of {', '.join(np.array(instrument.names)[wrong])}"
         )
         raise InputError(
-            f"{names} are too {'faint' if faint[first] < _FAINTEST else 'bright'}: "
-            f"{instrument.names[first]} has {factor:.2g} times the rms of the CMB and the stated "
-            f"noise. {_likely(factor, instrument.channels[first].frequency_ghz)}"
+            f"{names} are too {'faint' if is_faint else 'bright'}: "
+            f"{instrument.names[first]} has {factor:.2g} times the rms that is expected of the "
+            f"{'CMB' if is_faint else 'sky'} and the noise. "
+            f"{_likely(factor, instrument.channels[first].frequency_ghz)}"
         )
 
     # What the other channels cannot predict of one is at least its noise.
@@ -63,7 +73,7 @@ def check_amplitudes(spectra: Spectra, theory: Theory) -> list[str]:
         found = 1 / diagonal(np.linalg.inv((ee + bb) / 2))
         found = np.minimum(found, noise * np.maximum((found / noise).min(), 1))
     else:
-        return []
+        found = np.minimum(seen, noise)
     ratio = np.sqrt(np.median(found / noise, axis=0))
     odd = np.abs(np.log(ratio)) > np.log(_NOISE_FACTOR)
     listed = ", ".join(
@@ -73,6 +83,61 @@ def check_amplitudes(spectra: Spectra, theory: Theory) -> list[str]:
     return [
         f"Check the maps' unit and the depths. Their noise over the table's is: {listed}."
     ] * bool(odd.any())
+
+
+def check_cmb(spectra: Spectra, theory: Theory, fit: AngleFit) -> list[str]:
+    """A note if the quietest sum of the channels that keeps the CMB has the wrong EE.
+
+    A factor on all the maps scales that sum. One on a single map lets it cancel the CMB.
+    """
+    instrument, beams = spectra.instrument, spectra.beams
+    lmax = int(np.flatnonzero((beams**2 > _RESOLVED).all(axis=1)).max(initial=0))
+    if fit.channels != instrument.names or fit.flags or lmax < 2 * _LOWEST_ELL:
+        return []
+    fewest = _FEWEST_MODES + 4 * len(instrument)
+    edges = merge_bins(bin_edges(_LOWEST_ELL, lmax, 6), fewest / spectra.coverage.noise)
+    if (modes := np.diff(edges**2) * spectra.coverage.noise).min() < fewest:
+        return []
+    squares = outer(beams[: lmax + 1].clip(_RESOLVED**0.5))
+    sums = fit.angle + np.nan_to_num(fit.birefringence)
+    ee = bin_average(blocks(derotate(spectra.cl[: lmax + 1], sums))[0] / squares, edges)
+    cmb = bin_average(
+        theory.scalar[0, : lmax + 1] * diagonal(outer(beams[: lmax + 1]) / squares).min(axis=1),
+        edges,
+    )
+
+    def quietest(kept: Array) -> Array:
+        """Fitting the weights to these very modes takes out a known part of the power."""
+        inverse = np.linalg.pinv(ee[:, kept][..., kept], hermitian=True)
+        return modes / (modes - kept.sum() + 1) / inverse.sum(axis=(1, 2))
+
+    every = np.ones(len(instrument), bool)
+    if (ratio := (quietest(every) / cmb).min()) < 1 / _CMB_FACTOR:
+        without = [
+            (quietest(~left) / cmb).min()
+            for left in np.eye(len(every), dtype=bool)[: len(every) * (len(every) > 2)]
+        ]
+        which = (
+            instrument.names[np.argmax(without)]
+            if max(without, default=0) > 1 / _CMB_FACTOR
+            else "the maps"
+        )
+        return [
+            f"Check the unit and the beam of {which}. The channels together show only "
+            f"{ratio:.2g} of the CMB's power."
+        ]
+    stated = diagonal(instrument.noise_spectra(lmax) / squares)
+    noise = bin_average(stated * spectra.levels * spectra.coverage.noise_level, edges)
+    if instrument.distinct_frequencies < len(seds.COMPONENTS) or np.isnan(noise).any():
+        return []
+    mixing = seds.mixing(instrument, seds.PRIOR_MEAN)
+    cleaned = np.linalg.inv(mixing.T @ (mixing / noise[..., None]))[:, 0, 0]
+    if (ratio := (quietest(every) / (cmb + cleaned)).min()) > _CMB_FACTOR:
+        return [
+            f"Check the maps' unit and the depths. Without the foregrounds, they have "
+            f"{np.sqrt(ratio):.2g} times the rms of the CMB and the stated noise."
+        ]
+    return []
 
 
 def _galaxy(spectra: Spectra) -> Array:

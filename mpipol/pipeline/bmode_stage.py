@@ -39,12 +39,12 @@ def add_bmodes(
         if not results.cases:
             raise InputError(f"{path} holds no CMB maps: its campaign has no [separation] table.")
         current = "bmodes/settings" in results and results["bmodes/done"].all()
-        if current and not (force or given or cosmology or spectra):
+        if current and not (force or given or cosmology or spectra or results.verify()[0]):
             say(f"{path} already has the B modes of all its simulations.")
             return
         if not any(np.isfinite(results[f"separation/{c}/noise"]).any() for c in results.cases):
             raise InputError(f"{path} holds no finished separation yet.")
-        results.require_intact()
+        results.require_intact("rest")
         sky = results.parameters.get("sky", {})
         options = Options(**{"r": sky.get("r", 0.0), "lensing": sky.get("lensing", 1.0), **given})
         if "bmodes/settings" in results:

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from mpipol.angles.angle_fit import AngleFit
-from mpipol.angles.freed import angles_of_parts
+from mpipol.angles.freed import angles_of_parts, by_channel
 from mpipol.angles.prior import table_prior
 from mpipol.errors import InputError
 from mpipol.files.channel_table import read_channels
 from mpipol.files.maps import ChannelMaps, read_maps, write_channel_maps
 from mpipol.parallel.mpi import Mapper
 from mpipol.pipeline import stages
-from mpipol.pipeline.amplitude import check_amplitudes
+from mpipol.pipeline.amplitude import check_amplitudes, check_cmb
 from mpipol.pipeline.config import Config, resolve_analysis
 from mpipol.pipeline.measuring import Measured, measure
 from mpipol.pipeline.settings import Analysis, SeparationParams
@@ -87,7 +87,9 @@ def calibrate(request: Request) -> Calibration:
         remarks = check_amplitudes(data.spectra, cmb_theory(config.lmax))
     except InputError as error:
         raise InputError(f"{request.table}: {error}") from None
-    fit = stages.fit_angles(data, config)[name].noting(*maps.notes, *remarks)
+    fit = stages.fit_angles(data, config)[name]
+    remarks += check_cmb(data.spectra, cmb_theory(config.lmax), by_channel(fit, instrument))
+    fit = fit.noting(*maps.notes, *remarks)
     if (coverage := data.spectra.coverage).signal < 1:
         fit = fit.noting(f"The effective sky fraction is {coverage.mixed:.1%}.")
     for case in settings.cases if settings else ():
@@ -131,6 +133,7 @@ def write_separation(path: Path, found: Calibration, seed: int, mapper: Mapper =
     files: dict[str, Any] = {
         f"map {each.name}": each.map for each in config.instrument.parts.channels
     }
+    files |= {f"map_u {each.name}": each.map_u for each in config.instrument.parts.channels}
     files |= {"angle mask": request.mask, "hits": request.hits}
     files |= {key: getattr(request.analysis, key) for key in ("dust_eb", "prior_file")}
     files |= {"separation.mask": settings.mask, "separation.clusters": settings.clusters}

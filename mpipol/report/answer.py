@@ -13,13 +13,17 @@ from mpipol.arrays import Array
 from mpipol.report.comparisons import Run, Source
 from mpipol.results import merit, trust
 from mpipol.results.datasets import BETA_IN_SHIFT
-from mpipol.results.tables import meets_requirement
+from mpipol.results.tables import meets_requirement, requirements
 
 _MOST_NAMED = 6
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _CORRECTIONS = {"rotated": "left in", "derotated": "de-rotated", "joint": "fitted jointly"}
 
 _MEANINGS = {"r_robust": "which leaves the foregrounds free", "r": "which assumes their model"}
+_COMMON_ERRORS = (
+    "But these errors are nearly the same in all the channels, so the shift in r that they cause "
+    "is within the budget."
+)
 _ANSWERS = {
     "consistent": "Yes",
     "too few simulations": "Too few simulations to tell",
@@ -51,7 +55,7 @@ def null_finding(probabilities: Array | None, channels: Array) -> Finding:
     """From those [simulation, channel, test] of the null tests, if there are any."""
     question = "Do the null tests pass?"
     if probabilities is None:
-        return Finding(question, "Not tested", "They take maps in two splits or more.")
+        return Finding(question, "Not tested", "They need each map in two splits or more.")
     failed, tested = failed_nulls(probabilities), np.isfinite(probabilities).any(axis=(0, 2))
     detail = "A null test looks for sky in the difference of a channel's splits."
     if len(failed) > 1:
@@ -86,7 +90,22 @@ def _precision(run: Run) -> tuple[str, str, str]:
         words.append("This rests on error bars that are not tested here.")
     whole = tested and judged.all() and not run.flagged
     state = "bad" if missed.any() else "good" if whole else "open"
+    if missed.any() and _is_within_budget(run):
+        state, headline = "open", f"{headline}, yet by the forecast all are good enough"
+        words.insert(1, _COMMON_ERRORS)
     return headline, " ".join([f"The error bars are {span}.", *words, origin]), state
+
+
+def _is_within_budget(run: Run) -> bool:
+    """Whether the forecast both set the requirements, and finds that the errors fit its budget."""
+    found, fit = run.source.forecast, run.fit
+    if isinstance(found, str) or np.isfinite(requirements(run.source.results)).any():
+        return False
+    as_forecast = trust.judge(fit, run["covariance"]).verdict not in (
+        "too small",
+        "wrong in some channels",
+    )
+    return as_forecast and bool(fit.count.all()) and found.shift_left[0] <= found.budget
 
 
 def _bias(run: Run) -> list[str]:
@@ -94,7 +113,7 @@ def _bias(run: Run) -> list[str]:
     if not run.source.simulated:
         return []
     if not np.isfinite(fit.bias_error).any():
-        return ["Measuring a bias takes two simulations or more."]
+        return ["Measuring a bias needs two simulations or more."]
     biased = trust.biased_channels(fit)
     largest = f"The largest bias is ({fit.worst_bias:.2f} ± {fit.worst_bias_error:.2f})σ"
     if biased.any():
@@ -115,6 +134,13 @@ def _error_bars(run: Run) -> tuple[str, str, str]:
         detail += (
             f" Beyond chance on their own: {_names(run.source.channels, np.array(test.outliers))}."
         )
+    lost = run["used"] & (run.fit.count == 0)
+    if run.flagged:
+        detail += f" {run.flagged} of {run.source.count} fits have a flagged angle."
+    if test.verdict == "consistent" and (
+        lost.any() or trust.too_many(run.flagged, run.source.count)
+    ):
+        return _ANSWERS["too many flagged"], detail, "open"
     if test.verdict == "consistent":
         return "Yes: they match the simulations", detail, "good"
     if test.verdict == "too few simulations":
@@ -124,7 +150,7 @@ def _error_bars(run: Run) -> tuple[str, str, str]:
 
 def _missing(source: Source) -> tuple[str, str, str] | None:
     if not source.results.cases:
-        return "Not computed", "It takes a [separation] table, then mpipol bmodes.", "open"
+        return "Not computed", "It needs a [separation] table, then mpipol bmodes.", "open"
     if "bmodes/done" not in source.results:
         return "Not computed yet", f"Run mpipol bmodes on {source.label}.", "open"
     return None
@@ -159,7 +185,11 @@ def _r(source: Source) -> tuple[str, str, str]:
     if "r_robust" not in found:
         return "No measurement", detail, "bad"
     if not source.simulated:
-        return f"r = {_number(found['r_robust'].mean, found['r_robust'].sigma)}", detail, "open"
+        return (
+            f"r_robust = {_number(found['r_robust'].mean, found['r_robust'].sigma)}",
+            detail,
+            "open",
+        )
     key, verdict, state = _worst({k: trust.tensor_bias(fit, truth) for k, fit in found.items()})
     value = f"{key} is {_number(found[key].mean, found[key].error)}, for {truth:g} injected"
     return f"{_ANSWERS.get(verdict, 'No')}: {value}", detail, state
@@ -202,7 +232,7 @@ def _shift(source: Source) -> tuple[str, str, str]:
         return missing
     results = source.results
     if results.cases[0] != "unrotated" or len(results.cases) == 1:
-        cause = "A shift takes the simulated case unrotated and one other."
+        cause = "A shift needs the simulated case unrotated and one other."
         return "No shift to measure", cause, "open"
     cases = {case: merit.shift_summary(results, case) for case in results.cases[1:]}
     counts = {case: int(np.isfinite(results[f"bmodes/{case}/r"]).sum()) for case in cases}
@@ -211,6 +241,11 @@ def _shift(source: Source) -> tuple[str, str, str]:
     for case, b in cases.items():
         part = f" ({counts[case]} of {source.count} simulations)" * (counts[case] < source.count)
         lines.append(f"{_CORRECTIONS[case]}: {_number(b.shift, b.shift_error)}{part}")
+    if math.isfinite(cases[best].robust_shift):
+        robust = _number(cases[best].robust_shift, cases[best].robust_shift_error)
+        lines.append(
+            f"That is for r. With the angles {_CORRECTIONS[best]}, r_robust moves by {robust}."
+        )
     if math.isnan(cases[best].shift):
         return f"No fit with the angles {_CORRECTIONS[best]}", "\n".join(lines), "bad"
     detail = "\n".join(lines + [BETA_IN_SHIFT] * (BETA_IN_SHIFT in results.about["notes"]))

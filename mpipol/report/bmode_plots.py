@@ -53,7 +53,7 @@ def bb_plot(results: Results) -> Plot:
 
 
 def _draw_references(axes: Axes, results: Results, case: str) -> np.ndarray:
-    """The lensing, a reference r, any injected one, and the noise. Returns the lensing [ℓ]."""
+    """The lensing, a reference r, the injected or fitted one, and the noise. Returns the lensing [ℓ]."""
     beam = results["separation/beam"]
     ell = np.arange(2, min(len(beam), results["bmodes/edges"][-1]))
     theory = Theory(*results["sky/theory"]) if "sky/theory" in results else cmb_theory(ell[-1])
@@ -61,9 +61,11 @@ def _draw_references(axes: Axes, results: Results, case: str) -> np.ndarray:
     tensor, injected = theory.tensor[1, ell], merit.true_r(results)
     axes.plot(ell, lensing, color="0.3", label="lensing")
     axes.plot(ell, _REFERENCE_R * tensor, color="0.3", ls="--", label=f"r = {_REFERENCE_R:g} alone")
-    if injected > 0:
-        label = f"lensing and the injected r = {injected:g}"
-        axes.plot(ell, lensing + injected * tensor, color="0.6", lw=2.5, label=label)
+    found = merit.tensor_summary(results, case, "r_robust").mean
+    which, r = ("injected r", injected) if "truth/angle" in results else ("best r_robust", found)
+    if r > 0:
+        label = f"lensing and the {which} = {r:.2g}"
+        axes.plot(ell, lensing + r * tensor, color="0.6", lw=2.5, label=label)
     noise = merit.mean(results[f"separation/{case}/cmb_noise_cl"], 0)[ell]
     noise /= np.where(beam[ell] > 0, beam[ell] ** 2, np.nan)
     axes.plot(ell, noise, color="0.3", ls=":", label="noise of the cleaned map")
@@ -104,8 +106,10 @@ def r_plot(results: Results) -> Plot:
         )
         names = [c + f"\n({x.flagged} flagged)" * (x.flagged > 0) for c, x in found.items()]
         _label(axes, names, label)
-    caption = "Filled: each map's best r. Open: their mean, with the error σ of one sky."
-    caption += " The dashed line is the injected r." * ("truth/angle" in results)
+    caption = "The best r, with its error σ."
+    if "truth/angle" in results:
+        caption = "Filled: each map's best r. Open: their mean, with the error σ of one sky."
+        caption += " The horizontal line is the injected r."
     for i, case in enumerate(shifted):
         b = merit.shift_summary(results, case)
         _column(panels[2], i, case, results[f"bmodes/{case}/r_shift"], b.shift, b.shift_error)
@@ -133,7 +137,7 @@ def likelihood_plot(results: Results) -> Plot:
         axes.locator_params(axis="x", nbins=5)
     caption = f"Case {case}. r may be negative here; the 95% limit counts only r ≥ 0."
     if "truth/angle" in results:
-        caption += f" There is a curve for each of up to {_MOST_CURVES} simulations."
+        caption += f" There is a curve for each of up to {_MOST_CURVES} simulations, and the first is bold."
         caption += " The dashed line is the injected r."
     return Plot("likelihood", "The likelihood of r", caption, figure)
 

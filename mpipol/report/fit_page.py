@@ -44,7 +44,7 @@ def write_fit_report(
     return output.write(
         title=title,
         intro=f"The angles are from the estimator {fit.estimator}. The true ones are unknown, so "
-        "neither a bias nor the error bars can be tested here. That takes simulations.",
+        "neither a bias nor the error bars can be tested here. That needs simulations.",
         findings=[_angles(fit), _beta(fit), _goodness(fit), null_finding(nulls, tested)],
         notes=[*(f"Flagged, and left out: {each}." for each in fit.flags.reasons), *fit.notes],
         sections=sections,
@@ -60,7 +60,7 @@ def _angles(fit: AngleFit) -> Finding:
         headline, detail = f"{angle[0]:.1f}′ ± {sigma[0]:.1f}′", ""
     else:
         headline = f"From {angle.min():.1f}′ to {angle.max():.1f}′"
-        detail = f"The error bars are {sigma.min():.3g}′ to {sigma.max():.3g}′. "
+        detail = f"The largest error bar is {sigma.max():.3g}′. "
     detail += f"{known.sum()} of {len(known)} channel(s) are measured."
     return Finding(question, headline.replace("-", "−"), detail, "open" if known.all() else "bad")
 

@@ -54,6 +54,8 @@ def write_report(
             Source(label, stack.enter_context(Results(file)), budget)
             for label, file in zip(labels, files, strict=True)
         ]
+        for source in sources:
+            source.results.require_intact()
         sources.sort(key=lambda source: source.completeness, reverse=True)
         output = Output(Path(folder))
         output.clear()

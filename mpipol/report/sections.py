@@ -37,6 +37,7 @@ def angle_plots(sources: Sequence[Source]) -> Iterator[Plot]:
             need = source.requirements[0]
             figure = channel_plots.precision_figure(run.fit, source.channels, need)
             caption = "A channel meets its requirement if both σ and the rms error are within it. "
+            caption *= bool(source.simulated and np.isfinite(need).any())
             caption += source.requirements[1]
             caption += " Below is the mean of estimate − truth, with its error." * source.simulated
             yield _from(Plot("precision", "Precision", caption, figure), sources, source)
@@ -57,6 +58,11 @@ def requirement_plots(sources: Sequence[Source]) -> Iterator[Plot]:
             "The rms error that each angle may have if r is to move by no more than the budget, "
             "beside the error with which the data measure it. No simulations go into this."
         )
+        if np.isfinite(tables.requirements(sources[0].results)).any():
+            caption += (
+                " The verdict on precision goes by the channel table's own requirements instead, "
+                "which may rest on another budget or leave out the foregrounds."
+            )
         plot = Plot("forecast", "The forecast's requirements", caption, forecast_figure(found))
         yield _from(plot, sources, sources[0])
 

@@ -15,6 +15,7 @@ from mpipol.sky.seds import COMPONENTS, INDEX_NAMES, PIVOT_GHZ
 def export_maps(path: Path, folder: Path, index: int | None = None) -> list[Path]:
     """For each case, each component's Q, U and noise rms, and the indices with their errors."""
     with Results(path) as results:
+        results.require_intact()
         chosen = results.rows if index is None else results.rows[results["index"] == index]
         if not results.cases or not len(chosen):
             which = "" if index is None else f" of simulation {index}"

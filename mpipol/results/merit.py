@@ -109,6 +109,8 @@ class ShiftSummary:
 
     shift: float  # of r, and the error of that mean
     shift_error: float
+    robust_shift: float  # the same for r_robust
+    robust_shift_error: float
     residual: float  # the median |ΔC_ℓ / C_ℓ| of BB, and the same at low ℓ
     low_residual: float
 
@@ -290,13 +292,22 @@ def shift_summary(results: Results, case: str) -> ShiftSummary:
     """What the foregrounds leave is the same in both cases, so flagged values count too."""
     residuals = bb_residuals(results, case)
     shift = results.get(f"bmodes/{case}/r_shift", results[f"bmodes/{case}/r"] * np.nan)
+    after, before = (
+        results.get(f"bmodes/{c}/r_robust", shift * np.nan) for c in (case, "unrotated")
+    )
     with _quiet():
         return ShiftSummary(
-            float(mean(shift)),
-            float(np.nanstd(shift, ddof=1) / np.sqrt(np.isfinite(shift).sum())),
+            *_mean_and_error(shift),
+            *_mean_and_error(after - before),
             float(median(residuals)),
             float(median(residuals[:, results["bmodes/ell"] <= LOW_ELL])),
         )
+
+
+def _mean_and_error(values: Array) -> tuple[float, float]:
+    return float(mean(values)), float(
+        np.nanstd(values, ddof=1) / np.sqrt(np.isfinite(values).sum())
+    )
 
 
 def _beta(results: Results) -> float:

@@ -27,6 +27,10 @@ from mpipol.results.lock import writing
 
 Row = dict[str, Any]  # one simulation's part of each dataset that has rows
 Places = dict[str, tuple[int, np.dtype, tuple[int, ...]]]  # each one's offset, type and shape
+CURES = {
+    "rest": "To make it anew, run the command that made the file.",
+    "bmodes": "To make its B modes anew, run `mpipol bmodes`.",
+}
 _BLOCK_BYTES = 1 << 25  # filled or copied at a time
 
 
@@ -142,9 +146,10 @@ class Results(Mapping[str, Array]):
         damaged, unchecked = {}, 0
         for number in self.rows.tolist():
             row = self.whole_row(number)
-            unchecked += not row.get("checksum", 0)
+            unchecked += "checksum" not in row
             for name, value in reversed(checksums(row).items()):
-                if row.get(name, 0) not in (0, value):
+                is_due = name == "checksum" or row["bmodes/done"] or row.get(name)
+                if is_due and row.get(name, value) != value:
                     damaged[number] = "rest" if name == "checksum" else "bmodes"
         return damaged, unchecked
 
@@ -152,11 +157,11 @@ class Results(Mapping[str, Array]):
         """Those that must be made again. Damage to their B modes alone does not count."""
         return [row for row, part in self.verify()[0].items() if part != "bmodes"]
 
-    def require_intact(self) -> None:
-        if damaged := self.damaged_rows():
-            raise InputError(
-                f"{self.path}: row {damaged[0]} is damaged. Run what made the file again."
-            )
+    def require_intact(self, *parts: str) -> None:
+        """Refuse a file with damage in any of these `parts` of a row, or by default in either."""
+        for row, part in self.verify()[0].items():
+            if part in parts or not parts:
+                raise InputError(f"{self.path}: row {row} is damaged. {CURES[part]}")
 
 
 def checksums(row: Row) -> dict[str, int]:
@@ -230,11 +235,12 @@ class Writer:
                 self._write("done", number, True)
 
     def discard(self, numbers: Sequence[int]) -> None:
-        """Mark rows as not done, with any B modes that were made of them."""
+        """Mark rows as not done, and blank any B modes that were made of them."""
         with writing(self._path):
-            for name in self.places.keys() & {"done", "bmodes/done", "bmodes/checksum"}:
+            for name in ("done", *(each for each in self.places if each.startswith("bmodes/"))):
+                _, dtype, shape = self.places[name]
                 for number in numbers:
-                    self._write(name, number, 0)
+                    self._write(name, number, np.full(shape, _blank(dtype)))
             os.fsync(self._descriptor)
 
     def _write(self, name: str, number: int, value: Any) -> None:
@@ -304,7 +310,12 @@ def _create(file: h5py.File, name: str, shape: tuple[int, ...]) -> h5py.Dataset:
 def _fill(dataset: h5py.Dataset) -> None:
     """Write NaN or 0 to every row, so that the disk's space is taken now."""
     step = max(1, _BLOCK_BYTES // (math.prod(dataset.shape[1:]) * dataset.dtype.itemsize))
-    empty = np.nan if dataset.dtype.kind == "f" else 0
-    block = np.full((min(step, len(dataset)), *dataset.shape[1:]), empty, dataset.dtype)
+    block = np.full(
+        (min(step, len(dataset)), *dataset.shape[1:]), _blank(dataset.dtype), dataset.dtype
+    )
     for start in range(0, len(dataset), step):
         dataset[start : start + step] = block[: len(dataset) - start]
+
+
+def _blank(dtype: np.dtype) -> float:
+    return np.nan if dtype.kind == "f" else 0

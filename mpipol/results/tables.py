@@ -73,11 +73,12 @@ def angle_table(results: Results, analysis: str) -> Table:
     """True against recovered angles in the first finished simulation, then over all of them."""
     fit, used = merit.angle_recovery(results, analysis), results[f"angles/{analysis}/used"]
     columns = {"channel": results["channels/name"]}
-    title = f"Angles from {analysis}, in arcmin"
+    title, legend = f"Angles from {analysis}, in arcmin", ""
     if "truth/angle" in results:
         columns["true"] = fit.truth[0]
-        title += (
-            f": simulation {results['index'][0]}, then from the bias on, all {len(results.rows)}"
+        legend = (
+            f"The true and recovered angles are those of simulation {results['index'][0]}. The "
+            f"bias, the scatter and the pulls are over all {len(results.rows)}. {PULL}"
         )
     columns |= {"recovered": fit.estimate[0], "error bar σ": fit.sigma[0]}
     if "truth/angle" in results:
@@ -87,9 +88,7 @@ def angle_table(results: Results, analysis: str) -> Table:
     if "joint" in results.cases and "truth/angle" not in results:
         joint = merit.joint_recovery(results)
         columns |= {"joint fit": joint.estimate[0], "its error bar": joint.sigma[0]}
-    return Table(
-        f"angles_{analysis}", title, [*columns], _rows(columns, used), PULL * ("bias" in columns)
-    )
+    return Table(f"angles_{analysis}", title, [*columns], _rows(columns, used), legend)
 
 
 def null_table(names: Sequence[str], probabilities: Array) -> Table:
@@ -181,8 +180,11 @@ def shift_tables(results: Results) -> list[Table]:
         Table(
             "shifts",
             "The shift in r from the same sky with no miscalibration",
-            ["case", "mean shift in r", "error of that mean"],
-            [(case, b.shift, b.shift_error) for case, b in found.items()],
+            ["case", "mean shift in r", "its error", "mean shift in r_robust", "error of that"],
+            [
+                (case, b.shift, b.shift_error, b.robust_shift, b.robust_shift_error)
+                for case, b in found.items()
+            ],
             "Flagged values count here, since what the foregrounds leave cancels in the shift.",
         ),
         Table(
@@ -221,20 +223,24 @@ def bmode_notes(results: Results) -> list[str]:
         own = [f"{key} = {value:g}" for key, value in used["cosmology"].items()]
         if own := own + [f"the table {used['spectra']}"] * bool(used["spectra"]):
             notes.append(f"The theory was changed for this estimate: {', '.join(own)}.")
+    total = int(results["bmodes/done"].sum())
     for flag in TensorFlag:
         keys: dict[str, list[str]] = {}
         for key in TENSOR_LABELS:
-            if cases := ", ".join(c for c in results.cases if flag in _reasons(results, c, key)):
+            counts = {c: int((_reasons(results, c, key) & flag > 0).sum()) for c in results.cases}
+            if cases := ", ".join(
+                c + f" ({n} of {total})" * (0 < n < total) for c, n in counts.items() if n
+            ):
                 keys.setdefault(cases, []).append(key)
         for cases, names in keys.items():
             which = f"{' and '.join(names)} {'are' if len(names) > 1 else 'is'}"
             notes.append(f"{which} flagged in {cases}: {flag.reasons[0]}.")
     if any(merit.tensor_summary(results, case, "r").count for case in results.cases):
         sigma = merit.tensor_summary(results, best, "r_robust").sigma
-        size = f" as large as about {sigma:.1g}" if sigma == sigma else ""
+        size = f" of up to about {sigma:.1g}" if sigma == sigma else ""
         notes.append(
-            "r assumes that each cluster has one set of spectral indices. If it has not, the data "
-            f"cannot tell a bias{size} from r; r_robust does not assume it."
+            "r assumes that the spectral indices are constant within each cluster of pixels. If "
+            f"they vary, it may have a bias{size} that no test shows. r_robust does not assume it."
         )
     if len(set(results["channels/frequency"])) < SED_COUNT:
         notes.append(
@@ -260,11 +266,10 @@ def summary_tables(results: Results) -> list[Table]:
     return tables + bmode_tables(results)
 
 
-def _reasons(results: Results, case: str, key: str) -> TensorFlag:
+def _reasons(results: Results, case: str, key: str) -> Array:
     """Angles that are left in the maps spoil the fit, which then needs no word of its own."""
     flags = merit.tensor_flags(results, case, key)
-    flags = np.where(flags & TensorFlag.ANGLES_LEFT_IN, TensorFlag.ANGLES_LEFT_IN, flags)
-    return TensorFlag(int(np.bitwise_or.reduce(flags)))
+    return np.where(flags & TensorFlag.ANGLES_LEFT_IN, TensorFlag.ANGLES_LEFT_IN, flags)
 
 
 def _case_legend(results: Results) -> str:

@@ -87,9 +87,14 @@ def tensor_error_bars(fit: TensorSummary) -> str:
 
 def _if_vouched_for(fit: TensorSummary) -> str:
     """A test that was passed counts only with enough simulations, and a fair sample of them."""
-    if fit.flagged > _MOST_FLAGGED * (fit.count + fit.flagged):
+    if too_many(fit.flagged, fit.count + fit.flagged):
         return "too many flagged"
     return "consistent" if fit.count >= FEWEST_SIMULATIONS else "too few simulations"
+
+
+def too_many(flagged: int, simulations: int) -> bool:
+    """Whether so many are flagged that the rest may be no fair sample."""
+    return flagged > _MOST_FLAGGED * simulations
 
 
 def nulls_fail(probabilities: Array) -> bool:
