@@ -53,7 +53,7 @@ def bb_plot(results: Results) -> Plot:
 
 
 def _draw_references(axes: Axes, results: Results, case: str) -> np.ndarray:
-    """The lensing, a reference r, the injected or fitted one, and the noise. Returns the lensing [ℓ]."""
+    """Lensing, a reference r, the injected or fitted r, and the noise. Returns the lensing [ℓ]."""
     beam = results["separation/beam"]
     ell = np.arange(2, min(len(beam), results["bmodes/edges"][-1]))
     theory = Theory(*results["sky/theory"]) if "sky/theory" in results else cmb_theory(ell[-1])
@@ -137,7 +137,7 @@ def likelihood_plot(results: Results) -> Plot:
         axes.locator_params(axis="x", nbins=5)
     caption = f"Case {case}. r may be negative here; the 95% limit counts only r ≥ 0."
     if "truth/angle" in results:
-        caption += f" There is a curve for each of up to {_MOST_CURVES} simulations, and the first is bold."
+        caption += f" Up to {_MOST_CURVES} simulations have a curve each, and the first is bold."
         caption += " The dashed line is the injected r."
     return Plot("likelihood", "The likelihood of r", caption, figure)
 

@@ -19,7 +19,7 @@ CAPTION = (
     "its own error. The line is the part that the fitted angle explains. For the CMB and the "
     "noise, what is left lies within the grey band two times out of three."
 )
-FOREGROUNDS_STAY = "The Galaxy's own EB, even if it is only chance, can be many σ. The estimator robust ignores it."
+FOREGROUNDS_STAY = "The Galaxy's own EB can be many σ, even by chance. The fit ignores it."
 
 
 def angle_titles(channels: Array | tuple[str, ...], angle: Array, sigma: Array) -> dict[str, str]:

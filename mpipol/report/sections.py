@@ -198,7 +198,7 @@ def _eb_plots(run: Run) -> Iterator[Plot]:
         figure = eb_plot.eb_figure(
             change, eb_plot.angle_titles(names, fit.estimate[row], fit.sigma[row])
         )
-        caption = f"{eb_plot.CAPTION} {eb_plot.FOREGROUNDS_STAY}"
+        caption = eb_plot.CAPTION + f" {eb_plot.FOREGROUNDS_STAY}" * (run.estimator == "robust")
         caption += f" These are {len(shown)} of {len(order)} channels." * (len(shown) < len(order))
         caption += (
             f" Simulation {results['index'][row]} has the largest angles." * run.source.simulated
