@@ -218,6 +218,7 @@ def test_the_verdict_on_error_bars(scale, count, verdict):
         ({"r_robust": (-1, 1)}, ["bad", "good"], "No: r_robust is"),
         ({"r": (0, 1.5)}, ["good", "bad"], "those of r are too small"),
         ({"r_robust": (0, 0.6)}, ["good", "bad"], "those of r_robust are too large"),
+        ({"inside": 0.4}, ["good", "bad"], "are too small"),
         ({"count": 20}, ["open", "open"], "Too few simulations"),
         ({"count": 1, "r": (5, 1)}, ["bad", "open"], "No: r is"),
         ({"flagged": 30}, ["open", "open"], "Too many are flagged"),
@@ -228,8 +229,8 @@ def test_the_verdicts_on_r(separated, monkeypatch, change, states, words):
 
     def summary(results, case, key):
         (mean, scatter), count = change.get(key, (0, 1)), change.get("count", 100)
-        flagged = change.get("flagged", 0)
-        return merit.TensorSummary(count, mean / 1e3, scatter / 1e3, 1e-3, 0, 1, 0.68, flagged)
+        flagged, inside = change.get("flagged", 0), change.get("inside", 0.68)
+        return merit.TensorSummary(count, mean / 1e3, scatter / 1e3, 1e-3, 0, 1, inside, flagged)
 
     monkeypatch.setattr(merit, "tensor_summary", summary)
     with load_results(separated) as results:

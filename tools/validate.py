@@ -221,9 +221,10 @@ def forecasts(args):
 
 
 def shifts(args):
-    """The forecast's shift in r against injected angles, for LiteBIRD separated at nside 32."""
+    """The forecast's shift in r against injected angles: LiteBIRD at nside 32, 400 simulations."""
     settings = ["observation.level=harmonic", "observation.nside=32", "angles.robust.bins=3"]
     settings += [
+        "simulations=400",
         "separation.nside=32",
         "separation.cases=unrotated,rotated",
         "sky.foregrounds=s0d0",
@@ -251,7 +252,7 @@ def shifts(args):
     table = forecast_checks.table_with(
         args.output / "spent.csv", "litebird", angle_sigma_arcmin=found.requirement / ARCMIN
     )
-    results = run("spent", f"instrument={table}", "miscalibration.correlation=0", "simulations=400")
+    results = run("spent", f"instrument={table}", "miscalibration.correlation=0")
     spent = merit.shift_summary(results, "rotated")
     yield Figure(
         "requirements injected: shift over the budget", spent.shift / found.budget, 0.8, 1.2

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import bdtrc, chdtri, stdtrit
+from scipy.special import bdtr, bdtrc, chdtri, stdtrit
 
 from mpipol.angles.angle_fit import POOR_FIT
 from mpipol.angles.nulls import failed_nulls
@@ -78,10 +78,12 @@ def tensor_bias(fit: TensorSummary, truth: float) -> str:
 
 
 def tensor_error_bars(fit: TensorSummary) -> str:
-    """Whether the scatter of r is its error bar."""
+    """Whether the scatter of r is its error bar, and its 68% intervals hold the truth enough."""
     low, high = rms_range(fit.count - 1, CHANCE)
     if fit.count > 1 and not low <= fit.scatter / fit.sigma <= high:
         return "too small" if fit.scatter > fit.sigma else "too large"
+    if bdtr(round(fit.inside * fit.count), fit.count, 0.6827) < CHANCE / 2:
+        return "too small"
     return _if_vouched_for(fit)
 
 
