@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 import mpipol
 from mpipol.angles.angle_fit import Flag
 from mpipol.angles.bandpowers import Problem
+from mpipol.angles.eb_change import change_in_bandpowers
 from mpipol.angles.published import Bandpowers
 from mpipol.angles.rows import Rows
-from mpipol.report import eb_plot
 from mpipol.units import ARCMIN, DEGREE
 
 NAMES = ("low", "mid", "high")
@@ -129,7 +129,7 @@ def test_range_common_angle_and_missing_pairs(tmp_path, measure):
 
 def test_the_figure_has_the_eb_before_and_none_after():
     problem = Problem(data := bandpowers(), Rows.of(data, tb=False, own=True), np.eye(3))
-    change = eb_plot.change_in_bandpowers(problem, TRUTH)
+    change = change_in_bandpowers(problem, TRUTH)
     np.testing.assert_allclose(change["EB mid"][1], np.sin(4 * TRUTH[1]) / 2 * (1.2 - 0.11))
     np.testing.assert_allclose([each[2] for each in change.values()], 0, atol=1e-12)
 

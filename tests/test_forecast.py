@@ -119,7 +119,7 @@ def test_a_report_never_takes_the_injected_scatter_for_a_requirement(small):
         source = Source("small", results, 1e-9)
         found = mpipol.forecast(mpipol.read_params(small.with_suffix(".toml")), budget=1e-9)
         np.testing.assert_allclose(source.requirements[0], found.requirement / ARCMIN, rtol=1e-6)
-        answer = findings(source.runs[0])[0]
+        (answer,) = (each for each in findings(source.runs[0]) if "precise" in each.question)
         assert answer.headline.startswith("0 of 6") and "budget of 1e-09" in answer.detail
     with mpipol.load_results(ROOT / "tests/data/format1.h5") as old:
         assert old["channels/requirement"].all() and np.isnan(stated(old)).all()
