@@ -35,6 +35,13 @@ TOOLS, BIN = Path(__file__).parent, Path(sys.executable).parent
 PAPER, ANGLES = (TOOLS.parent / "params" / f"{name}.toml" for name in ("litebird", "validation"))
 SCRATCH = tempfile.TemporaryDirectory()
 ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1"}
+# On Linux a process inherits its parent's peak memory, so a small parent starts each command.
+WATCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def set_up(base, *settings):
@@ -48,13 +55,13 @@ def simulate(setup):
 
 def measured(*command, env=ONE_THREAD):
     """A command's wall time in s, the peak memory of its largest process in GB, and its output."""
-    start = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{command} ended with {os.waitstatus_to_exitcode(status)}:\n{output}")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output
+    watched = [sys.executable, "-c", WATCHER, *command]
+    done = subprocess.run(watched, stdout=subprocess.PIPE, text=True, env=env)
+    if done.returncode:
+        sys.exit(f"{command} failed:\n{done.stdout}")
+    output, _, usage = done.stdout.rstrip().rpartition("\n")
+    wall, kilobytes = map(float, usage.split())
+    return wall, kilobytes * 1024 / 1e9, output
 
 
 @cache
@@ -153,14 +160,25 @@ def campaign(_):
     yield Figure("1 rank, s", one)
     yield Figure("1 rank over the bare transforms and noise draws", one / bare, high=1.5)
     yield Figure("1 rank over 2", one / two)
-    commands = [
-        (BIN / "mpipol", "run", PAPER, "-o", Path(SCRATCH.name, f"{n}.h5"), "--set=simulations=5")
-        for n in "ab"
-    ]
-    with ThreadPoolExecutor() as pool:
-        apart = max(each[0] for each in pool.map(lambda words: measured(*words), commands))
-    yield Figure("2 ranks over two jobs of 1 rank, side by side", two / apart, high=1.05)
     yield Figure("a rank's peak, GB", max(memory, memory2), high=1)
+
+
+def sharing(_):
+    """10 simulations on two ranks, against two jobs of 5 side by side; three turns of each."""
+    set_up(PAPER)
+
+    def job(name, simulations, *launcher):
+        path = Path(SCRATCH.name, f"{name}.h5")
+        options = "-o", path, f"--set=simulations={simulations}"
+        return measured(*launcher, BIN / "mpipol", "run", PAPER, *options)[0]
+
+    ratios = []
+    for turn in range(3):
+        with ThreadPoolExecutor() as pool:
+            apart = max(pool.map(job, [f"first{turn}", f"second{turn}"], [5, 5]))
+        ratios.append(job(f"both{turn}", 10, BIN / "mpiexec", "-n", "2") / apart)
+        yield Figure(f"turn {turn + 1}: two ranks over two jobs", ratios[-1])
+    yield Figure("their mean", np.mean(ratios), high=1.05)
 
 
 def master(_):
@@ -258,6 +276,6 @@ if __name__ == "__main__":
     parser.add_argument("--mask", default="0.6", help="for `bmodes`: a fraction or a file")
     ducc0.misc.resize_thread_pool(1)
     checks = [simulation, estimators, channels, separation, campaign, master, scaling, bmodes]
-    checks += [start_up, masked, forecast]
+    checks += [sharing, start_up, masked, forecast]
     with threadpool_limits(1):
         sys.exit(run_checks(checks, parser))
