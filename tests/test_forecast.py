@@ -10,6 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpipol
+from mpipol.bmodes.estimator import Options
+from mpipol.bmodes.expected import _mean_response
+from mpipol.bmodes.tensor import Forms, fit_r
 from mpipol.forecasting.budget import LOOSEST, correlation, requirements, shift_moments
 from mpipol.report.answer import findings
 from mpipol.report.comparisons import Source
@@ -52,6 +55,26 @@ def test_on_the_full_sky_r_and_its_shift_have_a_closed_form(tmp_path):
     weights = (2 * ell + 1) / 2 * tensor / bb**2
     assert found.r_sigma == pytest.approx((weights @ tensor) ** -0.5, rel=0.06)
     assert found.shift.sum() == pytest.approx(4 * weights @ ee / (weights @ tensor), rel=0.03)
+
+
+def test_power_in_the_quadrupole_moves_r_as_it_does_in_direct_fits():
+    """The lowest modes hold most of the tensors, so their weights change from sky to sky."""
+    ell = np.repeat(np.arange(2, 9), np.arange(5, 18, 2))
+    tensor, added, grid = (2 / ell) ** 3, 0.2 * (ell == 2), np.linspace(-2, 8, 501)
+
+    def variance(r, _=None):
+        return 2 * (1 + r[:, None] * tensor).clip(0.5) ** 2
+
+    def mean_r(squares):
+        weights = tensor / variance(grid)
+        slope = (squares - 1) @ weights.T - grid * (weights @ tensor)
+        return grid[slope.cumsum(axis=1).argmax(axis=1)].mean()
+
+    forms = Forms(0 * tensor, tensor, 0 * tensor, variance)
+    response = _mean_response([forms], True, Options(), fit_r([forms], 1.0).sigma)[0]
+    squares = np.random.default_rng(0).chisquare(1, (20_000, len(ell)))
+    moved = (mean_r(squares * (1 + added)) - mean_r(squares * (1 - added))) / 2
+    assert response @ added == pytest.approx(moved, rel=0.04)
 
 
 def test_an_offset_in_one_channel_shifts_r_as_predicted(tmp_path):

@@ -98,23 +98,24 @@ def _mean_response(
     """∂r / ∂form [form] for each part, in the mean over the forms' scatter.
 
     The likelihood weights the forms by their variance at the fitted r, so that scatter matters.
+    Power added to a low mode scales its square, so it counts most where that square is large.
     """
     grid, rng = options.r + sigma * np.linspace(-5, 12, 171), stream(0, 0, "response")
     weights = [np.array([part.weights(r, options.lensing) for r in grid]) for part in parts]
-    scores = np.zeros((_NODES, len(grid)))
+    scores, gains = np.zeros((_NODES, len(grid))), []
     for part, weight in zip(parts, weights, strict=True):
         covariance = part.covariance(np.array([options.r]), options.lensing)[0]
         unit = rng.standard_normal((_NODES, len(covariance)))
         if has_low and part is parts[-1]:  # each is the square of one Gaussian
-            scatter = (unit**2 - 1) * np.sqrt(covariance / 2)
+            scatter, gain = (unit**2 - 1) * np.sqrt(covariance / 2), unit**2
         else:
-            scatter = unit @ np.linalg.cholesky(covariance).T
+            scatter, gain = unit @ np.linalg.cholesky(covariance).T, np.ones_like(unit)
+        gains.append(gain)
         scores += scatter @ weight.T - (grid - options.r) * (weight @ part.tensor)
     peak = np.cumsum(scores, axis=1).argmax(axis=1).clip(1, len(grid) - 3)
     slope = np.take_along_axis(-np.diff(scores) / np.diff(grid), peak[:, None], 1)[:, 0]
-    means = [
-        np.tensordot(1 / slope.clip(0.1 * np.median(slope)), weight[peak], 1) for weight in weights
-    ]
+    response = 1 / slope.clip(0.1 * np.median(slope))
+    means = [response @ (each[peak] * gain) for each, gain in zip(weights, gains, strict=True)]
     unit_tensor = sum(mean @ part.tensor for mean, part in zip(means, parts, strict=True))
     return [mean / unit_tensor for mean in means]
 
