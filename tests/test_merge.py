@@ -1,11 +1,12 @@
 """Parts of a campaign, run apart and merged, are the campaign."""
 
+import runpy
 import shutil
 
 import h5py
 import numpy as np
 import pytest
-from helpers import TINY, assert_same_datasets, results_file
+from helpers import ROOT, TINY, assert_same_datasets, results_file
 
 from mpipol import InputError, load_results, merge_results
 from mpipol.limits import MAX_SIMULATIONS
@@ -33,6 +34,14 @@ def test_merged_parts_equal_one_run(parts, tmp_path):
     with load_results(merged) as results, load_results(parts["whole"]) as whole:
         assert results.about == whole.about
         assert results["index"].tolist() == [1, 2, 3]
+
+
+def test_the_script_merges_as_the_command_does(parts, tmp_path, monkeypatch):
+    files, merged = [str(parts[name]) for name in ("first", "middle", "last")], tmp_path / "all.h5"
+    monkeypatch.setattr("sys.argv", ["", *files, "-o", str(merged)])
+    with pytest.raises(SystemExit, match=r"^0$"):
+        runpy.run_path(ROOT / "tools" / "merge.py", run_name="__main__")
+    assert_same_datasets(merged, parts["whole"])
 
 
 def test_a_run_fills_the_gap_between_parts(parts, tmp_path):
