@@ -45,6 +45,16 @@ def test_the_errors_are_those_of_the_campaign(small):
     assert len(figures) == 3 and not [each.line() for each in figures if each.missed]
 
 
+def test_the_error_of_beta_through_a_prior_is_that_of_a_campaign(tmp_path):
+    text = SMALL.replace("bins = 6", "bins = 6, prior = true, birefringence = true")
+    (path := tmp_path / "p.toml").write_text(text)
+    found = mpipol.forecast(mpipol.read_params(path))
+    done = results_file(tmp_path / "r.h5", text[: text.index("separation")], "simulations=150")
+    with mpipol.load_results(done) as results:
+        error = np.sqrt(np.mean(results["angles/robust/birefringence"] ** 2))
+    assert found.birefringence_sigma / ARCMIN == pytest.approx(error, rel=0.15)
+
+
 def test_on_the_full_sky_r_and_its_shift_have_a_closed_form(tmp_path):
     """With no foregrounds and one angle, BB gains 4α² EE. At r = 1 the weights hardly scatter."""
     (path := tmp_path / "p.toml").write_text(SMALL)

@@ -2,9 +2,12 @@
 
 import csv
 
+import beta_checks
 import numpy as np
 from targets import Figure
 
+import mpipol
+from mpipol.campaign.params import Params
 from mpipol.files.channel_table import BUILT_IN
 from mpipol.results import merit
 from mpipol.units import ARCMIN
@@ -53,3 +56,20 @@ def shift_of(run, folder, survey, label, offsets):
 def scaled(found, pattern, shift):
     """Offsets along `pattern` [channel], for which the forecast gives `shift`."""
     return pattern * np.sqrt(shift / (pattern @ found.shift @ pattern))
+
+
+def beta_errors(survey, count, lmax):
+    """σ(β) through the foregrounds, on Galaxies that each have another chance EB."""
+    fits = [
+        mpipol.estimate_angles(spectra, estimator="matrix", birefringence=True, theory=theory)
+        for spectra, _, theory in beta_checks.skies(survey, count, lmax)
+    ]
+    yield from beta_checks.beta_figures(f"{survey}, matrix", fits, judged=False)
+    error = np.sqrt(np.nanmean([(fit.birefringence - beta_checks.BETA) ** 2 for fit in fits]))
+    yield Figure(f"{survey}: rms error of β", error / ARCMIN)
+    tables = {"instrument": survey, "separation": {"nside": 8}}
+    tables["observation"] = {"level": "harmonic", "lmax": lmax}
+    skies = [Params.model_validate(tables | {"sky": {"seed": seed}}) for seed in range(8)]
+    sigma = [mpipol.forecast(params).birefringence_sigma / ARCMIN for params in skies]
+    yield Figure(f"{survey}: least forecast of σ(β) on eight skies", min(sigma))
+    yield Figure(f"{survey}: the greatest", max(sigma))

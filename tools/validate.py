@@ -114,6 +114,15 @@ def birefringence(args):
         yield Figure(f"{label}: mean β", fit.estimate.mean())
         yield Figure(f"{label}: its σ", fit.mean_sigma[0])
         yield Figure(f"{label}: pull rms", fit.pull_rms, 0.85, 1.2)
+    params = mpipol.read_params(PARAMS / "validation.toml", [*settings, "separation.nside=8"])
+    ratio = mpipol.forecast(params).birefringence_sigma / ARCMIN / fit.error
+    yield Figure(f"{label}: forecast over rms error", ratio, 0.85, 1.15)
+
+
+def chance(args):
+    """β from foregrounds with a chance EB, and its forecast; 100 skies, ℓ ≤ 300."""
+    for survey in ("litebird", "planck"):
+        yield from forecast_checks.beta_errors(survey, 100, 300)
 
 
 def drift(args):
@@ -322,5 +331,5 @@ if __name__ == "__main__":
     parser.add_argument("--hits", type=Path, help="the ground survey's hit map")
     parser.add_argument("--cells", type=cell_range, default=slice(None), help="such as 0:4")
     checks = [cmb, foregrounds, hard, noisy, birefringence, drift, maps, clusters, tensors, study]
-    checks += [instruments, ground, forecasts, shifts, dust]
+    checks += [instruments, ground, forecasts, shifts, dust, chance]
     sys.exit(run_checks(checks, parser))

@@ -180,8 +180,11 @@ def _notes(campaign: Campaign, covariance: Array, beta: float) -> list[str]:
             f"The errors of `{analysis.estimator}` leave out its bias from the foregrounds' EB."
         )
     if not math.isnan(beta):
-        source = "the prior on the angles" if has_prior else "foregrounds that have no EB"
-        notes.append(f"σ(β) rests on {source}.")
+        notes.append(
+            "σ(β) rests on the prior on the angles."
+            if has_prior
+            else "σ(β) rests on foregrounds that have no EB, and can be off by a factor of 2 or so."
+        )
     if true_indices(params.sky) is None and params.sky.foregrounds != "none":
         notes.append(
             "This sky is not the separation's model, so a campaign would flag r. Use r_robust."
