@@ -7,7 +7,9 @@ import subprocess
 import sys
 
 import pytest
+import scipy
 from helpers import ROOT
+from numpy.lib import NumpyVersion
 
 import mpipol
 
@@ -82,7 +84,13 @@ def test_quick_commands_import_nothing_slow(code, also):
     start = "from mpipol.cli.main import main; assert not " * code.startswith("main")
     script = f"import sys; {start}{code}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=ROOT).split()
-    assert not (SLOW | also) & set(loaded)
+    # `status` needs scipy.special for the chance of a χ², and from SciPy 1.18 that loads linalg.
+    needed = (
+        {"scipy.linalg"}
+        if "status" in code and NumpyVersion(scipy.__version__) >= "1.18.0"
+        else set()
+    )
+    assert not (SLOW - needed | also) & set(loaded)
 
 
 def test_a_type_checker_sees_the_public_signatures(tmp_path):

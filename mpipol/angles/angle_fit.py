@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import chdtr, chdtrc
+import scipy
 
 from mpipol.arrays import Array, outer
 from mpipol.units import DEGREE
@@ -132,8 +132,8 @@ def failed_fit(estimator: str, channels: tuple[str, ...], flag: Flag) -> AngleFi
 
 def is_too_high(chi2: Array | float, dof: Array | int, slack: float = 1.03) -> Array:
     """Beyond chance, and beyond the `slack` to which the degrees of freedom are known."""
-    return (chdtrc(dof, chi2) < POOR_FIT) & (chi2 > slack * dof) & (dof > 0)
+    return (scipy.special.chdtrc(dof, chi2) < POOR_FIT) & (chi2 > slack * dof) & (dof > 0)
 
 
 def is_too_low(chi2: Array | float, dof: Array | int) -> Array:
-    return (chdtr(dof, chi2) < POOR_FIT) & (chi2 < 0.75 * dof)
+    return (scipy.special.chdtr(dof, chi2) < POOR_FIT) & (chi2 < 0.75 * dof)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from mpipol.angles.angle_fit import POOR_FIT, AngleFit
 from mpipol.arrays import Array, diagonal
@@ -53,7 +53,7 @@ def null_tests(spectra: Spectra, lmin: int, lmax: int, angles: Array | None = No
             total, variance = (np.tensordot(modes[band], x[band], 1) for x in (values, variances))
             chi2 += np.divide(total**2, variance, out=np.zeros_like(total), where=variance > 0)
         dof[difference.any(axis=1)] += len(edges) - 1
-    return chdtrc(dof, chi2)
+    return scipy.special.chdtrc(dof, chi2)
 
 
 def _most_similar(spectra: Spectra, lmin: int, lmax: int) -> Array:

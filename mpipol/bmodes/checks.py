@@ -1,7 +1,7 @@
 """Whether the data agree with what r rests on: the foreground model, and the stated noise."""
 
 import numpy as np
-from scipy.special import chdtr, chdtrc
+import scipy
 
 from mpipol.arrays import Array
 from mpipol.bmodes.bands import Bands
@@ -29,7 +29,7 @@ def model_is_rejected(cleaned: Cleaned, fields: Fields, clusters: Clusters) -> b
         return False
     bands, instrument = clusters.estimator.fitted, clusters.plan.instrument
     mean, dof = _excess((fields.ee + fields.bb)[:, 3:, 3:] / 2, fields, bands)
-    if chdtrc(dof, dof * mean) > FALSE_ALARM:
+    if scipy.special.chdtrc(dof, dof * mean) > FALSE_ALARM:
         return False
     if len(cleaned.indices) == 1 or (mean - 1) * np.sqrt(dof / 2) < _DECISIVE:
         return True
@@ -41,7 +41,7 @@ def model_is_rejected(cleaned: Cleaned, fields: Fields, clusters: Clusters) -> b
     both = clusters.estimator.filter.of_maps(clusters.patch.spread(np.r_[left, turn(left)]))
     bb, ee = map(products_by_ell, np.split(both[:, 1], 2))
     mean, dof = _excess((ee + bb) / 2, fields, bands)
-    return bool(chdtrc(dof, dof * mean) < FALSE_ALARM)
+    return bool(scipy.special.chdtrc(dof, dof * mean) < FALSE_ALARM)
 
 
 def _excess(squares: Array, fields: Fields, bands: Bands) -> tuple[float, float]:
@@ -70,7 +70,9 @@ def noise_is_rejected(fields: Fields, bands: Bands) -> bool:
                 mean, dof = _mean_ratio(ratio, 1.0 * used, bands)
                 dof /= 1 + fields.doubt
                 high, low = (dof * mean / (1 + slack) for slack in (_NOISE_SLACK, -_NOISE_SLACK))
-                if chdtr(dof, low) < chance or (either_way and chdtrc(dof, high) < chance):
+                if scipy.special.chdtr(dof, low) < chance or (
+                    either_way and scipy.special.chdtrc(dof, high) < chance
+                ):
                     return True
     return False
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from mpipol.angles.angle_fit import POOR_FIT, Flag, is_too_high, is_too_low
 from mpipol.angles.dust_eb import PIVOT_GHZ
@@ -231,7 +231,7 @@ def keeps_angles(results: Results, case: str, row: int) -> bool:
         return True
     covariance = results.row(f"{group}/covariance", row)[np.ix_(used, used)]
     chi2 = angles @ np.linalg.pinv(covariance, hermitian=True) @ angles
-    return bool(chdtrc(np.linalg.matrix_rank(covariance), chi2) < POOR_FIT)
+    return bool(scipy.special.chdtrc(np.linalg.matrix_rank(covariance), chi2) < POOR_FIT)
 
 
 def fails_nulls(results: Results, row: int) -> bool:
