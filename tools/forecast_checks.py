@@ -65,7 +65,7 @@ def beta_errors(survey, count, lmax):
         for spectra, _, theory in beta_checks.skies(survey, count, lmax)
     ]
     yield from beta_checks.beta_figures(f"{survey}, matrix", fits, judged=False)
-    error = np.sqrt(np.nanmean([(fit.birefringence - beta_checks.BETA) ** 2 for fit in fits]))
+    error = merit.rms(np.array([fit.birefringence for fit in fits]) - beta_checks.BETA)
     yield Figure(f"{survey}: rms error of β", error / ARCMIN)
     tables = {"instrument": survey, "separation": {"nside": 8}}
     tables["observation"] = {"level": "harmonic", "lmax": lmax}

@@ -115,8 +115,9 @@ def birefringence(args):
         yield Figure(f"{label}: its σ", fit.mean_sigma[0])
         yield Figure(f"{label}: pull rms", fit.pull_rms, 0.85, 1.2)
     params = mpipol.read_params(PARAMS / "validation.toml", [*settings, "separation.nside=8"])
-    ratio = mpipol.forecast(params).birefringence_sigma / ARCMIN / fit.error
-    yield Figure(f"{label}: forecast over rms error", ratio, 0.85, 1.15)
+    error = merit.birefringence_recovery(results, "robust").error
+    ratio = mpipol.forecast(params).birefringence_sigma / ARCMIN / error
+    yield Figure("robust with a prior: forecast over rms error", ratio, 0.85, 1.15)
 
 
 def chance(args):
